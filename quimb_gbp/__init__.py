@@ -1,0 +1,41 @@
+"""Generalized belief propagation for quimb tensor networks.
+
+Importing this package adds ``contract_gbp``, ``norm_gbp``,
+``partial_trace_gbp`` and ``compute_local_expectation_gbp`` to quimb's
+networks.
+"""
+
+from . import models
+from ._errors import ConvergenceWarning
+from ._front.gbp import GBP
+from ._front.methods import attach_methods as _attach_methods
+from ._front.methods import (
+    compute_local_expectation_gbp,
+    contract_gbp,
+    norm_gbp,
+    partial_trace_gbp,
+)
+from ._front.norm import NormGBP
+from ._front.region_graph import RegionGraph
+from ._network import UnitCell
+from ._regions import Blocks, Cages, Joined, Loops, Windows
+
+__all__ = [
+    "GBP",
+    "Blocks",
+    "Cages",
+    "ConvergenceWarning",
+    "Joined",
+    "Loops",
+    "NormGBP",
+    "RegionGraph",
+    "UnitCell",
+    "Windows",
+    "compute_local_expectation_gbp",
+    "contract_gbp",
+    "models",
+    "norm_gbp",
+    "partial_trace_gbp",
+]
+
+_attach_methods()

@@ -1,0 +1,131 @@
+"""The few array operations on which the backends disagree."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import autoray as ar
+import numpy as np
+
+Array = Any
+
+
+def namespace(like: Array) -> Any:
+    """NumPy-like functions for the backend of `like`."""
+    if isinstance(like, np.ndarray | np.generic):
+        return np
+    return ar.get_namespace(like)
+
+
+def is_complex(x: Array) -> bool:
+    return "complex" in ar.get_dtype_name(x)
+
+
+def is_single(x: Array) -> bool:
+    """Whether `x` has single precision."""
+    return ar.get_dtype_name(x) in ("float32", "complex64")
+
+
+def convert(x: Array, like: Array, dtype: str | None = None) -> Array:
+    """Put `x` on the backend and device of `like`, by default in its dtype."""
+    dtype = dtype or ar.get_dtype_name(like)
+    backend = ar.infer_backend(like)
+    if ar.infer_backend(x) != backend:
+        x = to_numpy(x)
+        if "complex" not in dtype:
+            x = x.real
+        x = np.array(x, dtype=dtype)
+        if backend == "torch":
+            return ar.do("as_tensor", x, like=backend).to(like.device)
+        if backend == "jax":
+            import jax
+
+            where = None if is_traced(like) else like.device
+            return jax.device_put(x, where)
+        x = ar.do("asarray", x, like=backend)
+    if ar.get_dtype_name(x) == dtype:
+        return x
+    return ar.astype(
+        x.real if is_complex(x) and "complex" not in dtype else x, dtype
+    )
+
+
+def indices(x: np.ndarray, like: Array) -> Array:
+    """Integer positions, ready to index arrays such as `like`."""
+    backend = ar.infer_backend(like)
+    if backend == "numpy":
+        return x
+    return convert(x, like, "int32" if backend == "jax" else "int64")
+
+
+def to_numpy(x: Array) -> np.ndarray:
+    if ar.infer_backend(x) == "torch":
+        x = x.detach().resolve_conj()
+    return np.asarray(ar.to_numpy(x))
+
+
+def gather(x: Array, where: Array) -> Array:
+    """``x[where]`` for a vector `x`."""
+    if ar.infer_backend(x) == "torch":
+        return x.index_select(0, where.reshape(-1)).reshape(where.shape)
+    return x[where]
+
+
+def assign(x: Array, where: Array, values: Array) -> Array:
+    """Set ``x[where]``, in place if the backend can."""
+    if ar.infer_backend(x) == "jax":
+        return x.at[where].set(values, unique_indices=True)
+    x[where] = values
+    return x
+
+
+def copy(x: Array) -> Array:
+    return x * 1
+
+
+def detach(x: Array) -> Array:
+    """`x`, cut off from automatic differentiation."""
+    if ar.infer_backend(x) in ("torch", "jax"):
+        return ar.stop_gradient(x)
+    return x
+
+
+def is_traced(x: Array) -> bool:
+    """Whether `x` is a jax tracer."""
+    if ar.infer_backend(x) != "jax":
+        return False
+    import jax
+
+    return isinstance(x, jax.core.Tracer)
+
+
+def is_live(x: Array) -> bool:
+    """Whether a gradient may be asked of `x`."""
+    return is_traced(x) or bool(getattr(x, "requires_grad", False))
+
+
+def largest(x: Array, axis: int) -> Array:
+    """The maximum along `axis`, which is kept with length 1."""
+    if ar.infer_backend(x) == "torch":
+        return x.amax(axis, keepdim=True)
+    return x.max(axis, keepdims=True)
+
+
+def total(x: Array, axis: int) -> Array:
+    """The sum along `axis`, which is kept with length 1."""
+    return x.sum(axis, keepdims=True)
+
+
+def nonzero(x: Array) -> Array:
+    """`x` with 1 in place of each 0, to divide by."""
+    return x + (x == 0)
+
+
+def stack_rows(arrays: list[Array]) -> Array:
+    """Arrays of one shape, as the rows of a matrix."""
+    if isinstance(arrays[0], np.ndarray | np.generic):
+        return np.array(arrays).reshape(len(arrays), -1)
+    if not arrays[0].ndim:
+        arrays = [x.reshape(1) for x in arrays]
+    # unlike stack, this is not one operation for each array
+    return namespace(arrays[0]).concatenate(arrays).reshape(len(arrays), -1)

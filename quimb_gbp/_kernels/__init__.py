@@ -1,0 +1,18 @@
+"""Sweeps over the messages, and local partition functions."""
+
+from .base import Kernel, Messages
+from .batched import BatchedKernel
+from .choose import batched_kernel, choose_kernel
+from .plan import Plan, make_plan
+from .table import TableKernel
+
+__all__ = [
+    "BatchedKernel",
+    "Kernel",
+    "Messages",
+    "Plan",
+    "TableKernel",
+    "batched_kernel",
+    "choose_kernel",
+    "make_plan",
+]

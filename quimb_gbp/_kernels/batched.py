@@ -1,0 +1,295 @@
+"""The kernel for any backend, which never forms a parent's belief."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable
+from functools import cache, cached_property
+from typing import Any
+
+import autoray as ar
+import numba
+import numpy as np
+
+from .. import _backend as bk
+from .._backend import Array
+from .._network import Network
+from .._ragged import Ints, Ragged, classify, scramble
+from .base import Kernel
+from .batches import Batch, Jobs, evaluate, make_batches
+from .jobs import JobMaker
+from .plan import Plan
+from .update import Children, Step, update
+
+
+class Schedule:
+    """Children in colours, and each colour's batches. It holds no arrays."""
+
+    def __init__(self, plan: Plan, network: Network, parallel: bool) -> None:
+        self.jobs = JobMaker(plan, network)
+        colour = np.zeros(len(plan.counts), dtype=np.int64)
+        if not parallel and len(colour):
+            order = np.argsort(-plan.children.sizes.lengths, kind="stable")
+            links = plan.parent_links
+            colour -= 1
+            _colour(
+                order, plan.child_links, plan.link_parent, links.ptr,
+                plan.link_child[links.data], colour, np.full(len(colour) + 1, -1),
+            )  # fmt: skip
+        self.colours = Ragged.groups(colour).rows()
+        self.batches = [
+            make_batches(self.jobs.cavities(links))
+            for links in Ragged.groups(colour[plan.link_child]).rows()
+        ]
+        self.partitions = make_batches(self.jobs.partitions())
+
+    def flops(self) -> float:
+        """The multiplications in the contractions of one sweep."""
+        return sum(
+            batch.contraction.flops * len(batch.ids)
+            for batches in self.batches
+            for batch in batches
+        )
+
+    def calls(self) -> int:
+        """The array operations in the contractions of one sweep."""
+        return sum(
+            2 * len(batch.sources)
+            for batches in self.batches
+            for batch in batches
+        )
+
+    def entries(self) -> float:
+        """The most array entries held at once, roughly."""
+        stored, peak = 0.0, 0.0
+        for batches in (*self.batches, self.partitions):
+            for batch in batches:
+                plan, jobs = batch.contraction, len(batch.ids)
+                peak = max(peak, 4 * plan.largest * jobs)
+                if batches is not self.partitions:
+                    stored += jobs * sum(
+                        math.prod(float(plan.sizes[k]) for k in labels)
+                        for labels in plan.inputs
+                    )
+        return stored + peak
+
+
+class BatchedKernel(Kernel):
+    """Stacked contractions through autoray, one colour of children a time."""
+
+    def __init__(
+        self, plan: Plan, network: Network, schedule: Schedule
+    ) -> None:
+        super().__init__(plan, network, plan.children.entries.astype(np.int64))
+        self.like, self.schedule = network.like[:0], schedule
+        dtype = ar.get_dtype_name(self.like)
+        self.child_weight = np.ones(self.child_ptr[-1], dtype=dtype)
+        self.child_scale = np.zeros(len(plan.counts))
+        for ids, rows, scale in self._run(schedule.jobs.child_weights(), None):
+            rows = bk.to_numpy(rows)
+            peak = bk.nonzero(abs(rows).max(axis=1, keepdims=True))
+            where = self.child_ptr[ids, None] + np.arange(rows.shape[1])
+            self.child_weight[where] = rows / peak
+            self.child_scale[ids] = scale + np.log(peak[:, 0].astype(float))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {k: v for k, v in vars(self).items() if k != "_program"}
+
+    def sweep(
+        self, x: Array, count: int, damping: float, convex: float
+    ) -> tuple[Array, list[float]]:
+        anchor, residuals = x, []
+        for _ in range(count):
+            held = anchor if convex else x
+            x, residual = self._sweep(x, held, Step(damping, float(convex)))
+            residuals.append(residual)
+        return x, residuals
+
+    def fill(self, x: Array, tol: float) -> tuple[Array, bool]:
+        """Settle the messages where beliefs are zero, and say if they did."""
+        if (self.beliefs(x).data != 0).all():
+            return x, True
+        for _ in range(1000):
+            x, residual = self._sweep(x, x, Step(0.3, 0.0), filling=True)
+            if not residual > tol:
+                break
+        return x, residual <= tol
+
+    def parent_logs(self, x: Array) -> np.ndarray:
+        logs = np.zeros(len(self.plan.parents), dtype=complex)
+        for ids, rows, scale in self._results(self.schedule.partitions, x):
+            with np.errstate(divide="ignore", invalid="ignore"):
+                logs[ids] = np.log(bk.to_numpy(rows)[:, 0].astype(complex))
+            logs[ids] += scale
+        return logs
+
+    def environments(self, x: Array) -> list[Array]:
+        """The derivative of ln Z by each entry of each layer."""
+        found = []
+        for k, tables in enumerate(self.network.layers):
+            out = tables.data * 0
+            for ids, rows, _ in self._run(
+                self.schedule.jobs.environments(k), x
+            ):
+                where = tables.start[ids, None] + np.arange(rows.shape[1])
+                where = bk.indices(where, out)
+                norm = bk.total(rows * bk.gather(tables.data, where), 1)
+                out = bk.assign(out, where, rows / norm)
+            found.append(out)
+        return found
+
+    def is_empty(self) -> bool:
+        return self._pruned[0]
+
+    def ruled_out(self) -> np.ndarray:
+        return self._pruned[1]
+
+    @cached_property
+    def _pruned(self) -> tuple[bool, np.ndarray]:
+        """Sweep the pattern of zeros until it spreads no further."""
+        network = self.network
+        if network.density.min() == 1:
+            return False, self.child_weight == 0
+        pattern = network.holding([bk.convert(network.like != 0, self.like)])
+        kernel = BatchedKernel(self.plan, pattern, self.schedule)
+        x, before = kernel.uniform(), -1
+        while (allowed := int((x != 0).sum())) != before:
+            before = allowed
+            x = x * bk.convert(kernel.sweep(x, 1, 0.0, 0.0)[0] != 0, x)
+        empty = np.isneginf(kernel.parent_logs(x).real).any()
+        return bool(empty), kernel.beliefs(x).data == 0
+
+    def _sweep(
+        self, x: Array, anchor: Array, step: Step, filling: bool = False
+    ) -> tuple[Array, float]:
+        if not self.split:
+            return x, 0.0
+        structure, arrays = self._program
+        run = _compiled() if ar.infer_backend(x) == "jax" else _sweep
+        with np.errstate(all="ignore"):
+            x, residual = run(
+                (structure, self.positive, filling), arrays, x, anchor, step
+            )
+        return x, float(residual)
+
+    def _run(self, jobs: Iterable[Jobs], x: Array) -> Iterable[Any]:
+        return self._results(make_batches(jobs), x)
+
+    def _results(
+        self, batches: list[Batch], x: Array
+    ) -> Iterable[tuple[Ints, Array, Any]]:
+        """Each batch's ids, its results as rows, and their log scales."""
+        run = evaluate
+        if ar.infer_backend(self.like) == "jax":
+            run = _compiled_batch()
+        for batch in batches:
+            operands = batch.operands(self.network)
+            rows, scale = run(batch.contraction, batch.sources, operands, x)
+            rows = rows.T if batch.contraction.batch_last else rows
+            yield batch.ids, rows, bk.to_numpy(scale)
+
+    @cached_property
+    def _program(self) -> tuple[Any, Any]:
+        """A sweep's hashable structure, and its arrays."""
+        structure, arrays = [], []
+        sizes = np.diff(self.link_ptr)
+        for children, batches in zip(
+            self.schedule.colours, self.schedule.batches
+        ):
+            # where each cavity's entries lie in the joined results
+            start, stride, offset = *np.zeros((2, len(sizes)), np.int64), 0
+            for batch in batches:
+                ids = batch.ids
+                last, n = batch.contraction.batch_last, sizes[ids[0]]
+                start[ids] = offset + np.arange(len(ids)) * (1 if last else n)
+                stride[ids] = len(ids) if last else 1
+                offset += n * len(ids)
+            kinds = scramble(
+                np.diff(self.child_ptr), np.diff(self.plan.child_links)
+            )
+            groups = Ragged.groups(classify(kinds[children])[1]).rows()
+            structure.append(
+                tuple((b.contraction, b.sources) for b in batches)
+            )
+            arrays.append(
+                (
+                    [batch.operands(self.network) for batch in batches],
+                    [self._group(children[g], start, stride) for g in groups],
+                )
+            )
+        return tuple(structure), arrays
+
+    def _group(self, children: Ints, start: Ints, stride: Ints) -> Children:
+        plan, b = self.plan, children[0]
+        k = plan.child_links[b + 1] - plan.child_links[b]
+        links = plan.child_links[children] + np.arange(k)[:, None, None]
+        entry = np.arange(self.child_ptr[b + 1] - self.child_ptr[b])[:, None]
+        own = (self.child_ptr[children] + entry)[None]
+        real = "float32" if bk.is_single(self.like) else "float64"
+        return Children(
+            bk.indices(start[links] + stride[links] * entry, self.like),
+            bk.indices(self.link_ptr[links] + entry, self.like),
+            bk.indices(self.split + own, self.like),
+            bk.convert(self.child_weight[own], self.like),
+            bk.convert(k + plan.counts[children], self.like, real),
+            bk.convert(plan.stiffness(0)[children], self.like, real),
+            bk.convert(plan.stiffness(1)[children], self.like, real),
+        )
+
+
+def _sweep(
+    static: Any, arrays: Any, x: Array, anchor: Array, step: Step
+) -> tuple[Array, Array]:
+    structure, positive, filling = static
+    xp, x, residuals = bk.namespace(x), bk.copy(x), []
+    for batches, (operands, groups) in zip(structure, arrays):
+        results = xp.concatenate(
+            [
+                evaluate(*batch, own, x)[0].reshape(-1)
+                for batch, own in zip(batches, operands)
+            ]
+        )
+        for group in groups:
+            cavity = bk.gather(results, group.cavities)
+            m, r, residual = update(
+                group, cavity, x, anchor, step, positive, filling
+            )
+            x = bk.assign(bk.assign(x, group.messages, m), group.own, r)
+            residuals.append(residual)
+    return x, xp.stack(residuals).max()
+
+
+@cache
+def _compiled() -> Callable[..., Any]:
+    import jax
+
+    return jax.jit(_sweep, static_argnums=0)
+
+
+@cache
+def _compiled_batch() -> Callable[..., Any]:
+    import jax
+
+    return jax.jit(evaluate, static_argnums=(0, 1))
+
+
+@numba.njit(cache=True)
+def _colour(
+    order: Ints,
+    child_links: Ints,
+    link_parent: Ints,
+    sibling_ptr: Ints,
+    siblings: Ints,
+    colour: Ints,
+    taken: Ints,
+) -> None:
+    """Give each child the first colour that no child of its parents has."""
+    for b in order:
+        for link in range(child_links[b], child_links[b + 1]):
+            a = link_parent[link]
+            for e in range(sibling_ptr[a], sibling_ptr[a + 1]):
+                if colour[siblings[e]] >= 0:
+                    taken[colour[siblings[e]]] = b
+        colour[b] = 0
+        while taken[colour[b]] == b:
+            colour[b] += 1

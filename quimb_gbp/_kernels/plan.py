@@ -1,0 +1,131 @@
+"""What a sweep needs to know of a hierarchy: sizes and positions."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .._ragged import Ints, Ragged, pointers, scramble
+from .._regions import Hierarchy
+from .._regions.sets import Placed, positions
+
+
+@dataclass(frozen=True, eq=False)
+class Level:
+    """The parents, or the children that carry messages."""
+
+    #: the variables of each region, and their sizes
+    variables: Ragged
+    sizes: Ragged
+    #: the factors in each region; for each of those, the column of each axis
+    factors: Ragged
+    columns: Ragged
+
+    def __len__(self) -> int:
+        return len(self.variables)
+
+    @cached_property
+    def entries(self) -> Ints:
+        """The number of configurations of each region, as a float."""
+        with np.errstate(over="ignore"):
+            sizes = self.sizes.data.astype(float)
+            return self.sizes.reduce(np.multiply, sizes, 1)
+
+    def signature(self, per_factor: Ints) -> Ints:
+        """A hash of each region's shape and of one number for each factor."""
+        each = scramble(self.columns.sequence_hash(), per_factor)
+        factors = self.factors.holding(each).sequence_hash()
+        return scramble(self.sizes.sequence_hash(), factors)
+
+    def placements(self, region: int) -> list[Ints]:
+        """The columns of each factor of one region."""
+        slots = range(*self.factors.ptr[region : region + 2])
+        return [self.columns[slot] for slot in slots]
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """Parents, children and the links between them, ordered by child."""
+
+    hierarchy: Hierarchy
+    #: which entries of ``hierarchy.within`` are links, and carry a message
+    linked: Ints
+    parents: Level
+    children: Level
+    counts: Ints
+    link_parent: Ints
+    link_child: Ints
+    #: for each link, the parent's column of each of the child's variables
+    link_columns: Ragged
+
+    @cached_property
+    def child_links(self) -> Ints:
+        """Where each child's links start."""
+        return pointers(
+            np.bincount(self.link_child, minlength=len(self.counts))
+        )
+
+    @cached_property
+    def parent_links(self) -> Ragged:
+        """The links of each parent, ordered by their columns."""
+        shape = self.link_columns.sequence_hash()
+        order = np.lexsort((shape, self.link_parent))
+        ptr = np.bincount(self.link_parent, minlength=len(self.parents))
+        return Ragged(pointers(ptr), order)
+
+    def stiffness(self, convex: float) -> Ints:
+        """The weight of each child's held belief in its update.
+
+        At 1 it cancels every negative counting number, as in the double
+        loop. At 0 it only keeps the update's root from falling below 1.
+        """
+        least = np.maximum(1 - np.diff(self.child_links) - self.counts, 0)
+        return least + float(convex) * (np.maximum(-self.counts, 0) - least)
+
+
+def make_plan(hierarchy: Hierarchy, redundant: bool) -> Plan:
+    """Plan sweeps over the essential links, or with `redundant` over all.
+
+    Both have the same fixed points. The double loop converges as fast
+    without the redundant links, but the single loop is unstable.
+    """
+    active = np.zeros(len(hierarchy.children), dtype=bool)
+    active[hierarchy.within.inner[hierarchy.essential]] = True
+    linked = (
+        active[hierarchy.within.inner] if redundant else hierarchy.essential
+    )
+    links = hierarchy.within.take(linked)
+    number = np.cumsum(active) - 1
+    inside = hierarchy.child_factors
+    inside = inside.take(active[inside.outer])
+    return Plan(
+        hierarchy,
+        linked,
+        _level(hierarchy, hierarchy.parents, hierarchy.parent_factors),
+        _level(
+            hierarchy,
+            hierarchy.children.take(active),
+            inside._replace(outer=number[inside.outer]),
+        ),
+        hierarchy.counts[active],
+        links.outer,
+        number[links.inner],
+        positions(hierarchy.parents, hierarchy.children, links),
+    )
+
+
+def _level(hierarchy: Hierarchy, regions: Ragged, inside: Placed) -> Level:
+    layout = hierarchy.layout
+    columns = positions(regions, layout.scopes, inside)
+    # the same order in every region of one shape
+    order = np.lexsort((columns.sequence_hash(), inside.outer))
+    ptr = pointers(np.bincount(inside.outer, minlength=len(regions)))
+    variables = regions.holding(regions.data % layout.count)
+    return Level(
+        variables,
+        regions.holding(layout.sizes[variables.data]),
+        Ragged(ptr, inside.inner[order]),
+        columns.take(order),
+    )

@@ -1,0 +1,234 @@
+"""The compiled kernel, in which each parent is a table of beliefs."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from .. import _backend as bk
+from .._network import Network
+from .._ragged import Ints, Ragged, classify, pointers, scramble
+from . import table_loops as loops
+from .base import Kernel, Messages
+from .plan import Level, Plan
+from .supports import Shapes, expected_entries, list_supports
+
+# Weights are built in pieces of about this many entries.
+_PIECE = 2**18
+
+
+def table_cost(plan: Plan, network: Network) -> tuple[float, float]:
+    """The entries visited in a sweep, and the bytes needed, roughly."""
+    parents = expected_entries(plan.parents, network)
+    children = expected_entries(plan.children, network)
+    width = 16 if bk.is_complex(network.like) else 8
+    work = parents @ (1.0 + plan.parent_links.lengths)
+    state = children[plan.link_child].sum() + children.sum()
+    # regions of one shape share their maps
+    shapes = classify(plan.parents.sizes.sequence_hash())[0]
+    maps = min(work, 64 * parents[shapes] @ plan.parent_links.lengths[shapes])
+    memory = width * (2 * parents.sum() + 10 * state) + 4 * maps
+    return float(work), float(memory + 64 * parents.max())
+
+
+class TableKernel(Kernel):
+    """Tables of entries, with integer maps from parents to children."""
+
+    def __init__(
+        self, plan: Plan, network: Network, parallel: bool, max_memory: float
+    ) -> None:
+        most = max_memory / 96
+        self._parents = list_supports(plan.parents, network, most, True)
+        self._children = list_supports(plan.children, network, most, False)
+        super().__init__(plan, network, self._children.sizes)
+        self.like = np.zeros(0, np.result_type(network.like, np.float64))
+        self._parallel = parallel
+        self._floor = 1e-150 if self.positive else 1e-30
+        self._parent_ptr = pointers(self._parents.sizes)
+        self._weight, self._scale = self._weights(plan.parents, self._parents)
+        self.child_weight, self.child_scale = self._weights(
+            plan.children, self._children
+        )
+        self._wiring = (
+            self._parent_ptr,
+            plan.link_parent,
+            self.link_ptr,
+            *self._maps(),
+        )
+        self._pruned = np.zeros(0, dtype=np.int64)
+        if self.positive and not self._weight.all():
+            allowed = self.child_weight != 0
+            self._prune(self._weight, self.child_weight)
+            self._pruned = np.flatnonzero(allowed & (self.child_weight == 0))
+        self._belief = np.empty_like(self._weight)
+        #: the state that `_belief` was last built or updated for
+        self._current: np.ndarray | None = None
+
+    def sweep(
+        self, x: np.ndarray, count: int, damping: float, convex: float
+    ) -> tuple[np.ndarray, list[float]]:
+        plan = self.plan
+        links = np.diff(plan.child_links)
+        stiffness = plan.stiffness(convex)
+        new, ratio = x.copy(), np.empty(self.split, x.dtype)
+        pending = np.full(len(plan.parents), -1)
+        widest = int((np.diff(self.child_ptr) * (links + 1)).max(initial=0))
+        scratch = np.empty((2, widest), x.dtype)
+        residuals = []
+        for i in range(count):
+            if self._parallel or (i == 0 and x is not self._current):
+                self._rebuild(new)
+            residuals.append(
+                loops.sweep(
+                    self._belief,
+                    *self._wiring,
+                    plan.child_links,
+                    self.child_ptr,
+                    self.child_weight,
+                    plan.counts,
+                    stiffness,
+                    new,
+                    x if convex else new,
+                    ratio,
+                    pending,
+                    scratch,
+                    float(damping),
+                    self._floor,
+                    self.positive,
+                    self._parallel,
+                    i == count - 1,
+                    bk.is_complex(x),
+                )
+            )
+        self._current = new
+        return new, residuals
+
+    def parent_logs(self, x: np.ndarray) -> np.ndarray:
+        scale = self._rebuild(x)
+        sums = np.add.reduceat(self._belief, self._parent_ptr[:-1])
+        with np.errstate(divide="ignore", invalid="ignore"):
+            logs = np.log(sums if self.positive else sums.astype(complex))
+        return logs + scale + self._scale
+
+    def is_empty(self) -> bool:
+        weight = self._weight
+        if not self.positive and not weight.all():
+            weight = abs(weight)
+            self._prune(weight, abs(self.child_weight))
+        starts = self._parent_ptr[:-1]
+        return not np.logical_or.reduceat(weight != 0, starts).all()
+
+    def ruled_out(self) -> np.ndarray:
+        return self.child_weight == 0
+
+    def supports(self) -> Ragged:
+        shapes = self._children
+        keys = [support.keys for support in shapes.supports]
+        lengths = np.array([len(k) for k in keys], dtype=np.int64)
+        data = np.concatenate([np.zeros(0, np.int64), *keys])
+        return Ragged(pointers(lengths), data).take(shapes.shape)
+
+    def adopt(self, x: np.ndarray) -> np.ndarray:
+        # messages are divided out again, so none may be exactly zero
+        x = x if bk.is_complex(self.like) else x.real
+        x = np.where(abs(x) < self._floor, self._floor, x)
+        unused = self.child_weight == 0
+        if unused.any():
+            x[np.concatenate([unused[self.child_entry()], unused])] = 1
+        return x.astype(self.like.dtype, copy=False)
+
+    def export(self, x: np.ndarray) -> Messages:
+        messages = super().export(x)
+        ruled_out = np.zeros(len(self.child_weight), dtype=bool)
+        ruled_out[self._pruned] = True
+        zero = np.concatenate([ruled_out[self.child_entry()], ruled_out])
+        return replace(messages, values=np.where(zero, 0, messages.values))
+
+    def marginal(
+        self, x: np.ndarray, parent: int, columns: Ints
+    ) -> np.ndarray:
+        """A parent's belief, summed onto some columns, not normalised."""
+        if x is not self._current or self._parallel:
+            self._rebuild(x)
+        support = self._parents.supports[self._parents.shape[parent]]
+        shape = [support.sizes[c] for c in columns]
+        out = np.zeros(math.prod(shape), dtype=x.dtype)
+        belief = self._belief[slice(*self._parent_ptr[parent : parent + 2])]
+        np.add.at(out, support.project(columns), belief)
+        support.release()
+        return out.reshape(shape)
+
+    def _rebuild(self, x: np.ndarray) -> np.ndarray:
+        links, scale = self.plan.parent_links, np.empty(len(self._scale))
+        loops.rebuild(
+            self._belief, *self._wiring, links.ptr, links.data, self._weight,
+            x, scale,
+        )  # fmt: skip
+        self._current = x
+        return scale
+
+    def _prune(self, weight: np.ndarray, child_weight: np.ndarray) -> None:
+        seen = np.zeros(np.diff(self.child_ptr).max(initial=0), np.int64)
+        loops.prune(
+            weight, *self._wiring, self.plan.link_child, self.child_ptr,
+            child_weight, seen,
+        )  # fmt: skip
+
+    def _maps(self) -> tuple[Ints, Ints]:
+        """Where each link's map starts, and all maps."""
+        plan, parents, children = self.plan, self._parents, self._children
+        above = parents.shape[plan.link_parent]
+        below = children.shape[plan.link_child]
+        first, kind = classify(
+            scramble(above, plan.link_columns.sequence_hash(), below)
+        )
+        starts = pointers(parents.sizes[plan.link_parent[first]])
+        maps = np.empty(starts[-1], dtype=np.uint32)
+        by_shape = Ragged.groups(above[first], len(parents.supports))
+        for support, kinds in zip(parents.supports, by_shape.rows()):
+            for k in kinds.tolist():
+                keys = support.project(plan.link_columns[first[k]])
+                child = children.supports[below[first[k]]]
+                maps[starts[k] : starts[k + 1]] = child.find(keys)
+            support.release()
+        return starts[kind], maps
+
+    def _weights(
+        self, level: Level, shapes: Shapes
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Each region's product of factors, and the logarithm taken out."""
+        tables, ptr = self.network.layers[0], pointers(shapes.sizes)
+        data = tables.data.astype(self.like.dtype, copy=False)
+        weight, scale = np.ones(ptr[-1], data.dtype), np.zeros(len(level))
+        for support, members in zip(shapes.supports, shapes.members.rows()):
+            placements, n = level.placements(members[0]), len(support.keys)
+            if not placements:
+                continue
+            pieces = min(len(members), -(-len(members) * n // _PIECE))
+            entries = [support.project(c).astype(np.int32) for c in placements]
+            support.release()
+            for part in np.array_split(members, pieces):
+                slot = level.factors.ptr[part]
+                block, scale[part] = _product(
+                    data[tables.start[level.factors.data[slot + i], None] + at]
+                    for i, at in enumerate(entries)
+                )
+                weight[ptr[part, None] + np.arange(n)] = block
+        return weight, scale
+
+
+def _product(factors: Iterator[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """Multiply matrices entry by entry, so that no non-zero underflows."""
+    block = next(factors)
+    scale = np.zeros(len(block))
+    for factor in factors:
+        allowed = (block != 0) & (factor != 0)
+        block = block * factor
+        peak = bk.nonzero(abs(block).max(axis=1))
+        block /= peak[:, None]
+        scale += np.log(peak)
+        block[allowed & (block == 0)] = 1e-300
+    return block, scale

@@ -1,0 +1,94 @@
+"""Bring users' arrays to one dense backend and one floating dtype."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import autoray as ar
+import numpy as np
+
+from .. import _backend as bk
+from .._backend import Array
+from .._errors import too_large
+
+
+def dense_arrays(tensors: dict[int, Any], max_memory: float) -> list[Array]:
+    """The data of quimb tensors, without changing any of them."""
+    arrays = [tensor.data for tensor in tensors.values()]
+    samples = {(type(x), getattr(x, "dtype", None)): x for x in arrays}
+    if any(_densifier(x) for x in samples.values()):
+        arrays = [
+            _densify(tid, tensor, max_memory)
+            for tid, tensor in tensors.items()
+        ]
+        samples = {(type(x), x.dtype): x for x in arrays}
+
+    backends = {ar.infer_backend(x): x for x in samples.values()}
+    foreign = sorted(backends.keys() - {"numpy", "builtins"})
+    if len(foreign) > 1:
+        raise TypeError(
+            f"The network mixes {' and '.join(foreign)} arrays. Convert "
+            "them to one backend, for example with tn.apply_to_arrays."
+        )
+    like = backends[foreign[0]] if foreign else np.zeros(0)
+    # a NumPy constant must not raise the precision of a torch or jax network
+    own = [
+        x for x in samples.values()
+        if not foreign or ar.infer_backend(x) == foreign[0]
+    ]  # fmt: skip
+    dtype = _common_dtype(own, list(samples.values()))
+    if all(
+        ar.infer_backend(x) == ar.infer_backend(like)
+        and ar.get_dtype_name(x) == dtype
+        for x in samples.values()
+    ):
+        return arrays
+    return [bk.convert(x, like, dtype) for x in arrays]
+
+
+def _densifier(x: Array) -> Any:
+    if ar.infer_backend(x) == "torch":
+        return x.to_dense if "sparse" in str(x.layout) else None
+    for name in ("to_dense", "toarray", "todense"):
+        if hasattr(x, name):
+            return getattr(x, name)
+    return None
+
+
+def _densify(tid: int, tensor: Any, max_memory: float) -> Array:
+    x = tensor.data
+    if getattr(x, "fermionic", False):
+        raise TypeError(
+            f"Tensor {tid} (tags {list(tensor.tags)}) is fermionic. GBP "
+            "multiplies entry by entry, which loses fermionic signs: use "
+            "quimb's D2BP or boundary contraction for this network."
+        )
+    if not (densify := _densifier(x)):
+        return x
+    if (need := 8.0 * math.prod(x.shape)) > max_memory:
+        raise too_large(f"Sparse tensor {tid}, made dense,", need, max_memory)
+    return densify()
+
+
+def _common_dtype(own: list[Array], every: list[Array]) -> str:
+    names = {ar.get_dtype_name(np.asarray(x) if np.isscalar(x) else x)
+             for x in every}  # fmt: skip
+    for name in names:
+        if not name.startswith(("float", "bfloat", "complex", "int", "uint",
+                                "bool")):  # fmt: skip
+            raise TypeError(
+                f"Arrays of dtype {name} cannot be contracted. Convert them "
+                "with tn.astype('float64')."
+            )
+    sized = [x for x in own if getattr(x, "ndim", 0)] or own
+    kinds = {str(getattr(x, "dtype", "")).split(".")[-1] for x in sized}
+    floating = {k for k in kinds if "float" in k or "complex" in k}
+    single = bool(floating) and floating <= {
+        "bfloat16", "float16", "float32", "complex64"
+    }  # fmt: skip
+    if not floating and own and ar.infer_backend(own[0]) == "jax":
+        single = bk.is_single(own[0] * 1.0)
+    if any("complex" in name for name in names):
+        return "complex64" if single else "complex128"
+    return "float32" if single else "float64"

@@ -1,0 +1,86 @@
+"""Lattice coordinates, read from site tags or index names."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._ragged import Ints
+from .layout import Layout
+
+# "I2,3", "s2,3", "CELL2,3" and "I(2, 3, 'A')"
+_SITE = re.compile(r"[A-Za-z]+\(?(-?\d+(?:, ?-?\d+)*)(?:, ?'\w+'\))?\)?")
+
+
+@dataclass(frozen=True)
+class Coordinates:
+    """Where the factors and the variables of a finite lattice are."""
+
+    factors: Ints
+    variables: Ints
+    #: whether the sites are the variables, as in a hyper-index network
+    on_variables: bool
+    extent: Ints
+    #: for each leg of each factor, how often it wraps in each direction
+    wraps: Ints
+
+
+def find_coordinates(layout: Layout) -> Coordinates | None:
+    """The coordinates, if the names give any."""
+    if layout.dim:
+        return None
+    scopes = layout.scopes
+    owner = scopes.owner
+    if layout.degrees.max() > 2:
+        names = [[layout.names[i] for i in row] for row in layout.fused.rows()]
+        sites = _parse(names)
+    else:
+        sites = None
+    on_variables = sites is not None
+    if sites is not None:
+        variables = sites
+        factors = sites[scopes.data[scopes.ptr[:-1]]]
+    else:
+        first = np.unique(layout.tensor_factor, return_index=True)[1]
+        sites = _parse([layout.tags[i] for i in first.tolist()])
+        if sites is None:
+            return None
+        factors = sites
+        variables = np.zeros((layout.count, sites.shape[1]), dtype=np.int64)
+        variables[scopes.data] = sites[owner]
+    extent = sites.max(axis=0) + 1
+    gap = variables[scopes.data] - factors[owner]
+    wraps = -np.sign(gap) * ((abs(gap) == extent - 1) & (extent > 2))
+    if abs(gap + wraps * extent).max() > 1:
+        # long bonds: these labels do not tell which loops wind
+        wraps = np.zeros_like(wraps)
+    return Coordinates(factors, variables, on_variables, extent, wraps)
+
+
+def _parse(labels: list[Iterable[Any]]) -> Ints | None:
+    """The longest tuple of integers among each one's names, from 0 up."""
+    found = []
+    for names in labels:
+        best = ""
+        for name in names:
+            match = isinstance(name, str) and _SITE.fullmatch(name)
+            if match:
+                best = best or match[1]
+                if "," in match[1]:
+                    best = match[1]
+                    break
+        if not best:
+            return None
+        found.append(best)
+    if len({text.count(",") for text in found}) != 1:
+        return None
+    try:
+        numbers = np.array(",".join(found).split(","), dtype=np.int64)
+    except OverflowError:
+        return None
+    sites = numbers.reshape(len(found), -1)
+    return sites - sites.min(axis=0)

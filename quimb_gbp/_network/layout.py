@@ -1,0 +1,167 @@
+"""The shape of a network, without its arrays.
+
+A *variable* is all the indices that join the same tensors. A *factor* is a
+tensor, or the tensors of one site. A *code* names a variable in some unit
+cell: ``variable + count * step``, where the *step* packs the cell's offset
+into one integer. Translation is then addition, and a finite network is the
+case in which every step is 0.
+"""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Hashable, Iterable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .._ragged import Ints, Ragged
+
+
+def step_base(dim: int) -> int:
+    """The radix in which offsets of `dim` dimensions are packed."""
+    return 2 ** min(12, 40 // max(dim, 1))
+
+
+def pack(offsets: Any) -> Any:
+    """The step of each offset, which runs along the last axis."""
+    offsets = np.asarray(offsets, dtype=np.int64)
+    dim = offsets.shape[-1]
+    return offsets @ step_base(dim) ** np.arange(dim)
+
+
+def unpack(step: int, dim: int) -> tuple[int, ...]:
+    """The offset of a step."""
+    base, offset = step_base(dim), []
+    for _ in range(dim):
+        offset.append(int((step + base // 2) % base - base // 2))
+        step = (step - offset[-1]) // base
+    return tuple(offset)
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """Which variables each factor has, and what the user calls them."""
+
+    #: the size of each variable in each layer: one, or ket and bra
+    axes: Ints
+    #: each factor's codes, in the order of its array's axes
+    scopes: Ragged
+    #: the number of directions in which the network repeats
+    dim: int
+    #: the name, size and code (variable -1 if it has none) of each index
+    names: list[Hashable]
+    index_size: Ints
+    index_variable: Ints
+    index_step: Ints
+    #: the index that each is linked to in another cell, or itself
+    index_root: Ints
+    #: each variable's indices, in the order in which they are fused
+    fused: Ragged
+    #: the tid and the factor of each tensor
+    tids: list[int]
+    tensor_factor: Ints
+    #: the tags of each tensor
+    tags: list[Iterable[str]]
+
+    @property
+    def count(self) -> int:
+        """The number of variables."""
+        return len(self.axes)
+
+    @property
+    def layered(self) -> bool:
+        return self.axes.shape[1] == 2
+
+    @cached_property
+    def sizes(self) -> Ints:
+        return self.axes.prod(axis=1)
+
+    @cached_property
+    def degrees(self) -> Ints:
+        """How many factors each variable joins."""
+        return np.bincount(self.scopes.data % self.count, minlength=self.count)
+
+    @cached_property
+    def index_number(self) -> dict[Hashable, int]:
+        return {name: i for i, name in enumerate(self.names)}
+
+    @cached_property
+    def tensor_number(self) -> dict[int, int]:
+        return {tid: i for i, tid in enumerate(self.tids)}
+
+    @cached_property
+    def tagged(self) -> dict[str, list[int]]:
+        """The tensors that carry each tag."""
+        found: dict[str, list[int]] = {}
+        for i, tags in enumerate(self.tags):
+            for tag in tags:
+                found.setdefault(tag, []).append(i)
+        return found
+
+    def entries(self, regions: Ragged) -> Ints:
+        """The number of configurations of each region, as a float."""
+        sizes = self.sizes[regions.data % self.count].astype(float)
+        with np.errstate(over="ignore"):
+            return regions.reduce(np.multiply, sizes, 1)
+
+    def tensors_named(self, name: Any) -> list[int]:
+        """The tensors with a tag, or the one with a tid."""
+        if isinstance(name, numbers.Integral) and name in self.tensor_number:
+            return [self.tensor_number[int(name)]]
+        # the site types of quimb's infinite networks need not be strings
+        if self.dim or isinstance(name, str):
+            return self.tagged.get(str(name), [])
+        return []
+
+    def has_offset(self, label: Any) -> bool:
+        """Whether `label` is ``(offset, name)`` on an infinite lattice."""
+        return bool(
+            self.dim
+            and isinstance(label, tuple | list)
+            and len(label) == 2
+            and isinstance(label[0], tuple | list)
+            and all(isinstance(k, numbers.Integral) for k in label[0])
+        )
+
+    def split(self, label: Any) -> tuple[int, Any]:
+        """The step and the name in `label`: ``name`` or ``(offset, name)``."""
+        if not self.has_offset(label):
+            return 0, label
+        offset, name = label
+        if len(offset) != self.dim:
+            raise ValueError(
+                f"The offset in {label!r} must have {self.dim} entries."
+            )
+        if max(map(abs, offset)) > step_base(self.dim) // 4:
+            raise ValueError(f"The offset in {label!r} is too far away.")
+        return int(pack(offset)), name
+
+    def index_code(self, index: int, step: int = 0) -> int | None:
+        """The code of an index, unless it is trivial or inside a factor."""
+        variable = int(self.index_variable[index])
+        if variable < 0:
+            return None
+        return variable + self.count * (int(self.index_step[index]) + step)
+
+    def labels(self, code: int) -> list[Any]:
+        """What the user calls the indices of a code."""
+        step, variable = divmod(int(code), self.count)
+        indices = self.fused[variable]
+        if not self.dim:
+            return [self.names[i] for i in indices]
+        return [
+            (unpack(step - self.index_step[i], self.dim), self.names[i])
+            for i in indices
+        ]
+
+    def matches(self, other: Layout) -> bool:
+        """Whether both have the same graph, whatever the names and sizes."""
+        return (
+            self.dim == other.dim
+            and self.count == other.count
+            and np.array_equal(self.scopes.ptr, other.scopes.ptr)
+            and np.array_equal(self.scopes.data, other.scopes.data)
+        )

@@ -1,0 +1,189 @@
+"""Parents, their intersections and the counting numbers."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+
+from .._errors import too_large
+from .._network import Layout
+from .._ragged import Ints, Ragged, classify, pointers, scramble
+from .sets import (
+    Placed,
+    contained,
+    distinct,
+    maximal,
+    overlaps,
+    pair_count,
+)
+
+# What planning takes, in bytes, for each pair of regions at one variable.
+_BYTES_A_PAIR = 40.0
+
+
+@dataclass(frozen=True, eq=False)
+class Hierarchy:
+    """A region graph in integer form."""
+
+    layout: Layout
+    parents: Ragged
+    children: Ragged
+    #: the counting number of each child; a parent's is 1
+    counts: Ints
+    #: each child in each parent that contains it, ordered by child
+    within: Placed
+    #: which of those constraints are not implied by the others
+    essential: Ints
+    #: each child in each larger child
+    nested: Placed
+    parent_factors: Placed
+    child_factors: Placed
+    #: whether this is plain BP, with one parent for each factor
+    bethe: bool
+
+    @cached_property
+    def fingerprint(self) -> int:
+        """A number that tells hierarchies, and so their messages, apart."""
+        sizes = self.layout.sizes
+        parts = self.parents.set_hash(), self.children.set_hash(), sizes
+        keys = np.concatenate([part.astype(np.uint64) for part in parts])
+        return int(scramble(keys, np.arange(len(keys))).sum())
+
+
+def bethe_hierarchy(layout: Layout) -> Hierarchy:
+    """Plain BP: the factors are the parents, and the variables children."""
+    scopes, count = layout.scopes, layout.count
+    shared = np.flatnonzero(layout.degrees > 1)
+    legs = Ragged.groups(scopes.data % count, count).take(shared)
+    codes = scopes.data[legs.data]
+    own = np.arange(len(scopes))
+    nothing = Placed(*np.zeros((3, 0), dtype=np.int64))
+    return Hierarchy(
+        layout,
+        parents=scopes.as_sets(),
+        children=Ragged(np.arange(len(shared) + 1), shared),
+        counts=1 - legs.lengths,
+        within=Placed(
+            scopes.owner[legs.data], legs.owner, codes - codes % count
+        ),
+        essential=np.ones(len(codes), dtype=bool),
+        nested=nothing,
+        parent_factors=Placed(own, own, np.zeros_like(own)),
+        child_factors=nothing,
+        bethe=True,
+    )
+
+
+def kikuchi_hierarchy(
+    layout: Layout, regions: Ragged, max_memory: float
+) -> Hierarchy:
+    """Close `regions` and the factors under intersection."""
+    count = layout.count
+    regions = Ragged.join([regions, layout.scopes]).as_sets()
+    regions = distinct(regions, count)
+    _check_size(regions, regions, count, max_memory / 8)
+    parents = _in_order(maximal(regions, count))
+    children = _in_order(_intersections(parents, count, max_memory))
+    _check_size(children, children, count, max_memory)
+    within = contained(parents, children, count)
+    nested = contained(children, children, count)
+    nested = nested.take(nested.outer != nested.inner)
+
+    counts = 1 - np.bincount(within.inner, minlength=len(children))
+    length = children.lengths[nested.inner]
+    for size in np.unique(length)[::-1]:
+        level = nested.take(length == size)
+        np.subtract.at(counts, level.inner, counts[level.outer])
+    # regions are told apart by their hashes, so check the outcome
+    times = np.bincount(parents.data % count, minlength=count)
+    np.add.at(times, children.data % count, children.spread(counts))
+    if (times != 1).any():
+        raise RuntimeError("The counting numbers do not add up to 1.")
+
+    parent_factors = contained(parents, layout.scopes, count)
+    burden = np.bincount(parent_factors.outer, minlength=len(parents))
+    return Hierarchy(
+        layout,
+        parents,
+        children,
+        counts,
+        within,
+        _essential(within, nested, counts, burden),
+        nested,
+        parent_factors,
+        contained(children, layout.scopes, count),
+        bethe=False,
+    )
+
+
+def _check_size(a: Ragged, b: Ragged, count: int, max_memory: float) -> None:
+    need = _BYTES_A_PAIR / 8 * pair_count(a, b, count)
+    if need > max_memory:
+        raise too_large("Regions that overlap so heavily", need, max_memory)
+
+
+def _in_order(regions: Ragged) -> Ragged:
+    """Put neighbours next to each other, for the sake of the cache."""
+    first = regions.data[regions.ptr[:-1]]
+    return regions.take(np.lexsort((-regions.lengths, first)))
+
+
+def _intersections(parents: Ragged, count: int, max_memory: float) -> Ragged:
+    known = newest = parents
+    while len(newest):
+        newest = newest.take(newest.lengths > 1)
+        _check_size(newest, parents, count, max_memory / 8)
+        found = [
+            distinct(
+                shared.take(shared.lengths < newest.lengths[pairs.outer]),
+                count,
+            )
+            for pairs, shared in overlaps(newest, parents, count)
+        ]
+        old = len(known)
+        known = distinct(Ragged.join([known, *found]), count)
+        newest = known.take(np.arange(old, len(known)))
+    return known.take(np.arange(len(parents), len(known)))
+
+
+def _essential(
+    within: Placed, nested: Placed, counts: Ints, burden: Ints
+) -> Ints:
+    """Choose the constraints that are not implied by others.
+
+    Parents that agree on a larger child already agree on this one, so one
+    link to each such family is enough. More are kept where the update needs
+    them: its root, links plus counting number, must be at least 1.
+    """
+    total = len(within.outer)
+    ptr = pointers(np.bincount(within.inner, minlength=len(counts)))
+    above = Ragged(ptr, np.arange(total)).take(nested.outer)
+    keys = scramble(*within)
+    order = np.argsort(keys)
+    wanted = scramble(
+        within.outer[above.data],
+        above.spread(nested.inner),
+        within.shift[above.data] + above.spread(nested.shift),
+    )
+    by_key = np.argsort(wanted)
+    member = np.empty_like(by_key)
+    member[by_key] = order[np.searchsorted(keys[order], wanted[by_key])]
+    edges = member, above.spread(member[above.ptr[:-1]])
+    graph = coo_array((np.ones(len(member), bool), edges), (total, total))
+    family = connected_components(graph, directed=False)[1]
+
+    # a message is cheapest in the parent with the fewest factors
+    best = np.lexsort((burden[within.outer], within.inner))
+    spare = np.ones(total, dtype=bool)
+    spare[best[classify(family[best])[0]]] = False
+    families = np.bincount(within.inner[~spare], minlength=len(counts))
+    needed = np.maximum(families, 1 - counts)
+    needed[(counts == 0) & (families == 1)] = 0
+    ranked = np.lexsort((burden[within.outer], spare, within.inner))
+    linked = np.empty(total, dtype=bool)
+    linked[ranked] = np.arange(total) < (ptr[:-1] + needed)[within.inner]
+    return linked

@@ -1,0 +1,117 @@
+"""Set operations on regions, up to translation.
+
+A region is a sorted row of codes, each ``item + count * step``. It is stored
+once for all its translates, as the one whose first code has step 0. A *shift*
+is a translation in code units: a multiple of ``count``.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from .._ragged import Ints, Ragged, classify, pointers
+
+# Joins run in pieces of about this many pairs, which stay in the cache.
+_CHUNK = 2**17
+
+
+class Placed(NamedTuple):
+    """Region ``inner``, moved by ``shift``, meets region ``outer``."""
+
+    outer: Ints
+    inner: Ints
+    shift: Ints
+
+    def take(self, which: Ints) -> Placed:
+        return Placed(*(column[which] for column in self))
+
+
+def distinct(regions: Ragged, count: int) -> Ragged:
+    """One of each class of translates, from sorted rows."""
+    regions = regions.take(regions.lengths > 0)
+    first = regions.data[regions.ptr[:-1]]
+    regions = regions.shifted(first % count - first)
+    return regions.take(classify(regions.set_hash())[0])
+
+
+def holders(regions: Ragged, count: int) -> Ragged:
+    """For each item, the places in ``regions.data`` at which it occurs."""
+    return Ragged.groups(regions.data % count, count)
+
+
+def pair_count(first: Ragged, second: Ragged, count: int) -> float:
+    """How many pairs of equal items `overlaps` has to visit."""
+    uses = [
+        np.bincount(r.data % count, minlength=count) for r in (first, second)
+    ]
+    return float(uses[0].astype(float) @ uses[1])
+
+
+def _chunks(load: Ints) -> Iterator[Ints]:
+    """Runs of rows whose loads add up to about one chunk."""
+    piece = pointers(load)[:-1] // _CHUNK
+    yield from np.split(
+        np.arange(len(load)), np.flatnonzero(np.diff(piece)) + 1
+    )
+
+
+def overlaps(
+    outer: Ragged, inner: Ragged, count: int
+) -> Iterator[tuple[Placed, Ragged]]:
+    """Every pair that shares a code, with the shared codes, in pieces."""
+    places, owner = holders(inner, count), inner.owner
+    load = outer.reduce(np.add, places.lengths[outer.data % count])
+    for rows in _chunks(load):
+        part = outer.take(rows)
+        met = places.take(part.data % count)
+        if not len(met.data):
+            continue
+        code, a = met.spread(part.data), met.spread(part.owner)
+        b, shift = owner[met.data], code - inner.data[met.data]
+        key = a * len(inner) + b
+        if shift.any():
+            moves, move = np.unique(shift, return_inverse=True)
+            key = key * len(moves) + move
+        order = np.argsort(key, kind="stable")
+        starts = np.flatnonzero(np.diff(key[order], prepend=-1))
+        lead = order[starts]
+        yield (
+            Placed(rows[a[lead]], b[lead], shift[lead]),
+            Ragged(np.append(starts, len(order)), code[order]),
+        )
+
+
+def contained(outer: Ragged, inner: Ragged, count: int) -> Placed:
+    """Every way in which a translate of an inner row lies in an outer one.
+
+    The result is ordered by inner row. Only outer rows need be sorted.
+    """
+    places, owner = holders(outer, count), outer.owner
+    first = inner.data[inner.ptr[:-1]]
+    found = []
+    for rows in _chunks(places.lengths[first % count] * inner.lengths):
+        met = places.take(first[rows] % count)
+        b = met.spread(rows)
+        placed = Placed(owner[met.data], b, outer.data[met.data] - first[b])
+        placed = placed.take(outer.lengths[placed.outer] >= inner.lengths[b])
+        fits = positions(outer, inner, placed)
+        found.append(placed.take(fits.reduce(np.minimum, fits.data) >= 0))
+    return Placed(*map(np.concatenate, zip(*found)))
+
+
+def positions(outer: Ragged, inner: Ragged, placed: Placed) -> Ragged:
+    """The column in the outer row of each code of the placed inner row."""
+    codes = inner.take(placed.inner).shifted(placed.shift)
+    return codes.holding(outer.locate(codes.spread(placed.outer), codes.data))
+
+
+def maximal(regions: Ragged, count: int) -> Ragged:
+    """The distinct regions that no other one contains."""
+    regions = distinct(regions, count)
+    placed = contained(regions, regions, count)
+    keep = np.ones(len(regions), dtype=bool)
+    keep[placed.inner[placed.outer != placed.inner]] = False
+    return regions.take(keep)

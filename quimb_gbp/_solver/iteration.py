@@ -1,0 +1,87 @@
+"""The one loop: sweep, judge, extrapolate."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from enum import Enum, auto
+
+from .._backend import Array
+from .._kernels import Kernel
+from .anderson import Anderson
+from .stages import Stage
+
+# A residual above this means that beliefs have little in common.
+_WILD = 0.5
+
+
+class Outcome(Enum):
+    SETTLED = auto()
+    OUT_OF_SWEEPS = auto()
+    STALLED = auto()
+    BLOWN_UP = auto()
+
+
+class Iteration:
+    """One stage's progress, which can be resumed."""
+
+    def __init__(self, kernel: Kernel, stage: Stage, x: Array) -> None:
+        self.kernel, self.stage = kernel, stage
+        #: the latest state with a finite residual, and that residual
+        self.x, self.residual = x, math.inf
+        #: the same for the lowest residual so far
+        self.best, self.lowest = x, math.inf
+        self._next = x
+        self._anderson = Anderson(kernel.size, kernel.positive)
+        self._mark, self._idle, self._wild = math.inf, 0, 0
+
+    def advance(
+        self, budget: int, tol: float, report: Callable[[list[float]], None]
+    ) -> Outcome:
+        stage = self.stage
+        while budget > 0:
+            count, start = min(stage.sweeps, budget), self._next
+            x, residuals = self.kernel.sweep(
+                start, count, stage.damping, stage.convex
+            )
+            budget -= count
+            report(residuals)
+            if not all(map(math.isfinite, residuals)):
+                return Outcome.BLOWN_UP
+            self.x = self._next = x
+            self.residual = residuals[-1]
+            if self.residual < self.lowest:
+                self.best, self.lowest = x, self.residual
+            if self.residual <= tol:
+                return Outcome.SETTLED
+
+            self._idle += count
+            self._wild = self._wild + count if self.residual > _WILD else 0
+            if self.residual < 0.7 * self._mark:
+                self._mark, self._idle = self.residual, 0
+            if self._idle > stage.patience or self._wild > stage.patience / 2:
+                return Outcome.STALLED
+            if stage.diis:
+                self._next = self._anderson(start, x)
+        return Outcome.OUT_OF_SWEEPS
+
+    def forget(self) -> None:
+        """Free the history of the extrapolation."""
+        self._anderson.reset()
+
+
+def settle(
+    kernel: Kernel, stages: list[Stage], x: Array, budget: int, tol: float
+) -> Iteration:
+    """Try stages in turn within one budget, and return the best of them."""
+    runs: list[Iteration] = []
+    used: list[float] = []
+    for stage in stages:
+        runs.append(run := Iteration(kernel, stage, x))
+        outcome = run.advance(budget - len(used), tol, used.extend)
+        run.forget()
+        if outcome in (Outcome.SETTLED, Outcome.OUT_OF_SWEEPS):
+            break
+        if run.lowest < 0.05:
+            x = run.best
+    return min(runs, key=lambda run: run.lowest)

@@ -1,0 +1,80 @@
+"""The ways to iterate, in the order in which they are tried."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+from .settings import Settings
+
+
+@dataclass(frozen=True)
+class Stage:
+    #: from 0 in the single loop to 1 in the double loop
+    convex: float
+    #: sweeps between two changes of the held beliefs, or two extrapolations
+    sweeps: int
+    damping: float
+    diis: bool
+    #: how many sweeps may pass without progress
+    patience: float
+    #: which uniform basis to work in, if the gauge is uniform
+    basis: int = 0
+
+    @property
+    def method(self) -> str:
+        return "double-loop" if self.convex else "damped"
+
+    @property
+    def descends(self) -> bool:
+        """Whether the free energy should fall at every step."""
+        return self.convex == 1
+
+
+_PLAIN_BP = [Stage(0, 1, 0.0, False, 20), Stage(0, 2, 0.5, True, 100)]
+# Half the convex term and one inner sweep: fastest, but it can collapse.
+_LOOSE = [Stage(0.5, 1, 0.0, True, 60)]
+DOUBLE_LOOP = [
+    Stage(1, 2, 0.0, True, 800),
+    Stage(1, 6, 0.1, True, 2400),
+    Stage(1, 24, 0.3, False, math.inf),
+]
+# In its own basis a norm has a saddle where ket and bra are alike, on which
+# any extrapolation would settle.
+_PAPER = [Stage(0, 1, 0.5, False, 200)]
+_SIGNED_BP = [Stage(0, 1, 0.0, False, 20), Stage(0, 1, 0.3, True, 200)]
+_SIGNED = [Stage(0, 1, 0.5, True, 80)]
+_OTHER_BASES = [Stage(0, 1, 0.5, True, 80, basis) for basis in (1, 2)]
+_SIGNED_LAST = [Stage(0, 2, 0.8, True, 200), Stage(1, 2, 0.3, True, 300)]
+
+
+def choose_stages(
+    settings: Settings, positive: bool, bethe: bool, gauged: bool, norm: bool
+) -> list[Stage]:
+    if settings.method == "damped":
+        # the paper's choice, which is that of plain BP where that is steady
+        stages = [Stage(0, 1, 0.7 if not bethe else 0.3, False, math.inf)]
+    elif settings.method == "double-loop":
+        stages = DOUBLE_LOOP
+    elif positive:
+        stages = (_PLAIN_BP if bethe else _LOOSE) + DOUBLE_LOOP
+    elif bethe:
+        stages = _SIGNED_BP + _SIGNED_LAST
+    else:
+        stages = _SIGNED + _OTHER_BASES * gauged + _SIGNED_LAST
+    if settings.method == "auto" and norm and not (bethe or gauged):
+        stages = _PAPER + [s for s in stages if s not in _LOOSE]
+    if settings.damping is not None:
+        stages = [replace(s, damping=float(settings.damping)) for s in stages]
+    if settings.diis is not None:
+        stages = [replace(s, diis=bool(settings.diis)) for s in stages]
+    # without extrapolation, or with heavy damping, progress is slower
+    return [
+        replace(
+            s,
+            patience=s.patience
+            * (4 if settings.diis is False else 1)
+            / (1 - (settings.damping or 0)),
+        )
+        for s in stages
+    ]

@@ -1,0 +1,141 @@
+"""Plain BP, as the start of GBP and as the source of its gauge."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from .. import _backend as bk
+from .._backend import Array
+from .._kernels import Kernel, Messages, choose_kernel, make_plan
+from .._network import Network
+from .._ragged import Ints, Ragged, classify, pointers, scramble, spans
+from .._regions import bethe_hierarchy
+from .iteration import settle
+from .settings import Settings
+from .stages import Stage, choose_stages
+
+# The relative size of the push that breaks a symmetry.
+_KICK = 1e-2
+
+
+@dataclass(frozen=True)
+class PlainBP:
+    """A BP state, converged or not."""
+
+    kernel: Kernel
+    x: Array
+    converged: bool
+
+    def beliefs(self) -> Ragged:
+        """A belief for every variable, kept away from zero.
+
+        A belief that starts near zero takes so long to grow that the run
+        would seem to have converged.
+        """
+        layout, shared = self.kernel.network.layout, self._dense()[1]
+        rows = Ragged(pointers(layout.sizes), np.empty(0))
+        values = np.ones(rows.ptr[-1], dtype=shared.dtype)
+        values[rows.spread(layout.degrees > 1)] = shared
+        sums = rows.spread(rows.reduce(np.add, values))
+        values = values * bk.nonzero(abs(sums)) / bk.nonzero(sums)
+        mean = rows.spread(rows.reduce(np.add, abs(values)) / rows.lengths)
+        return rows.holding(values / bk.nonzero(mean) + _KICK)
+
+    def incoming(self, legs: Ints, size: int) -> np.ndarray:
+        """The messages into the factors along `legs`, all of one size."""
+        layout = self.kernel.network.layout
+        order = np.argsort(layout.scopes.data % layout.count, kind="stable")
+        order = order[np.repeat(layout.degrees > 1, layout.degrees)]
+        start = np.empty(len(layout.scopes.data), dtype=np.int64)
+        start[order] = self.kernel.link_ptr[:-1]
+        return self._dense()[0][start[legs, None] + np.arange(size)]
+
+    def _dense(self) -> tuple[np.ndarray, np.ndarray]:
+        # BP's children hold no factor, so every kernel stores them densely
+        values = self.kernel.export(self.x).values
+        return values[: self.kernel.split], values[self.kernel.split :]
+
+
+def run_bp(
+    network: Network, settings: Settings, warm: Messages | None, tight: bool
+) -> PlainBP:
+    """Run BP with capped effort. Only a gauge needs it `tight`."""
+    plan = make_plan(bethe_hierarchy(network.layout), redundant=False)
+    kernel = choose_kernel(plan, network, False, settings.max_memory)
+    x = bp_start(kernel, settings.seed) if warm is None else kernel.load(warm)
+    if kernel.positive and not tight:
+        stages, budget, tol = [Stage(0, 2, 0.2, False, math.inf)], 200, 1e-5
+    else:
+        stages = choose_stages(Settings(), kernel.positive, True, False, False)
+        budget, tol = 1000, 1e-5 if bk.is_single(x) else 1e-10
+    run = settle(kernel, stages, x, budget, tol)
+    # the lowest residual may be that of the symmetric point it has just left
+    x = run.x if kernel.positive and not tight else run.best
+    return PlainBP(kernel, x, run.lowest <= max(tol, 1e-6))
+
+
+def bp_start(kernel: Kernel, seed: int | None) -> Array:
+    """A start for BP from which it can break a symmetry.
+
+    A few sweeps come first, so that a weak field decides the direction. The
+    push then leans the same way on every bond, which avoids domain walls.
+    """
+    rng = np.random.default_rng(seed)
+    x = np.ones(kernel.size)
+    if kernel.network.layout.layered:
+        x = _matrices(kernel, None, x * 0)
+    elif not kernel.positive:
+        # a signed tensor may be orthogonal to the uniform vector
+        x += 0.2 * rng.random(kernel.size)
+    swept, residuals = kernel.sweep(kernel.adopt(x), 8, 0.0, 0.0)
+    if all(map(math.isfinite, residuals)):
+        x = bk.to_numpy(swept)
+    if kernel.network.layout.layered:
+        return kernel.adopt(_matrices(kernel, rng, x))
+    rows = Ragged(_entries(kernel), x)
+    push = (rows.column == 0) + 0.3 * rng.random(kernel.size)
+    return kernel.adopt(x * (1 + _KICK * push))
+
+
+def random_start(kernel: Kernel, seed: int | None) -> Array:
+    rng = np.random.default_rng(seed)
+    if kernel.network.layout.layered and kernel.plan.hierarchy.bethe:
+        identity = _matrices(kernel, None, np.zeros(kernel.size))
+        return kernel.adopt(_matrices(kernel, rng, identity, 1.0))
+    return kernel.adopt(rng.uniform(0.5, 1.5, kernel.size))
+
+
+def _entries(kernel: Kernel) -> Ints:
+    """Where each message, and then each child, starts in the state."""
+    return np.concatenate(
+        [kernel.link_ptr[:-1], kernel.split + kernel.child_ptr]
+    )
+
+
+def _matrices(
+    kernel: Kernel,
+    rng: np.random.Generator | None,
+    x: np.ndarray,
+    size: float = _KICK,
+) -> np.ndarray:
+    """Add identities to BP's messages, or small random positive matrices."""
+    plan, x = kernel.plan, x.copy()
+    variables = plan.children.variables.data
+    variables = np.concatenate([variables[plan.link_child], variables])
+    axes, ptr = kernel.network.layout.axes[variables], _entries(kernel)
+    for group in Ragged.groups(classify(scramble(*axes.T))[1]).rows():
+        ket, bra = axes[group[0]]
+        where = spans(ptr[group], np.full(len(group), ket * bra))
+        where = where.reshape(len(group), ket, bra)
+        if rng is None:
+            x[where] += np.eye(ket, bra)
+            continue
+        v = 0.3 * rng.random((len(group), max(ket, bra))) + 0.5
+        v[:, 0] += 1
+        # in phase with each message, whatever that is
+        trace = np.trace(x[where], axis1=1, axis2=2)[:, None, None]
+        x[where] += size * trace * v[:, :ket, None] * v[:, None, :bra]
+    return x
