@@ -7,6 +7,7 @@ networks.
 
 from . import models
 from ._errors import ConvergenceWarning
+from ._front.compare import compare
 from ._front.gbp import GBP
 from ._front.methods import attach_methods as _attach_methods
 from ._front.methods import (
@@ -31,6 +32,7 @@ __all__ = [
     "RegionGraph",
     "UnitCell",
     "Windows",
+    "compare",
     "compute_local_expectation_gbp",
     "contract_gbp",
     "models",

@@ -79,6 +79,10 @@ def assign(x: Array, where: Array, values: Array) -> Array:
     return x
 
 
+def zeros(shape: tuple[int, ...], like: Array) -> Array:
+    return convert(np.zeros(shape, ar.get_dtype_name(like)), like)
+
+
 def copy(x: Array) -> Array:
     return x * 1
 

@@ -25,6 +25,7 @@ from .._solver import (
     check_limits,
 )
 from .advice import advice
+from .pictures.convergence import plot_convergence
 from .region_graph import RegionGraph
 
 DEFAULT_MAX_ITERATIONS = 10_000
@@ -299,6 +300,20 @@ class GBP:
             raise ValueError(f"No tensor has all of the tags {tags!r}.")
         array, places = self._local.environment(sorted(chosen))
         return qtn.Tensor(array, self._names(places))
+
+    def plot(self, ax: Any = None) -> tuple[Any, Any]:
+        """Plot the residual of each sweep, with one colour for each fall-back.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+            Where to draw.
+
+        Returns
+        -------
+        (Figure, Axes)
+        """
+        return plot_convergence(self._solved(), self.region_graph.name, ax)
 
     def _solved(self) -> Solver:
         if self.status == "not run":

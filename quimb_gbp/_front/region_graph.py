@@ -12,6 +12,7 @@ from .._ragged import Ragged
 from .._regions import Hierarchy, bethe_hierarchy, choose_hierarchy
 from .._regions.hierarchy import kikuchi_hierarchy
 from .._solver import DEFAULT_MAX_MEMORY
+from .pictures.regions import draw_regions
 
 Region = frozenset[Any]
 
@@ -116,6 +117,15 @@ class RegionGraph:
         """
         h = self._hierarchy
         return float(h.layout.entries(h.parents).sum())
+
+    def draw(self) -> tuple[Any, Any]:
+        """Draw the parents over the network, and the hierarchy beside it.
+
+        Returns
+        -------
+        (Figure, array of two Axes)
+        """
+        return draw_regions(self._hierarchy, self.name)
 
     def _named(self, regions: Ragged) -> tuple[Region, ...]:
         layout = self._hierarchy.layout

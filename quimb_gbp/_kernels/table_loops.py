@@ -191,13 +191,14 @@ def sweep(
                     product, held = cavities[new + i], anchor[split + at + i]
                     if abs(product) < 1e-300:
                         product = 1e-300
-                    if root == 2 and (stiff == 0 or stiff == 1):
-                        size = np.sqrt(
-                            abs(product * held if stiff else product)
-                        )
-                    else:
-                        logs = np.log(abs(product)) + stiff * np.log(abs(held))
-                        size = np.exp(logs / root)
+                    size = abs(product)
+                    if stiff == 0.5:
+                        size *= np.sqrt(abs(held))
+                    elif stiff == 1:
+                        size *= abs(held)
+                    size = np.sqrt(size) if root == 2 else size ** (1 / root)
+                    if stiff > 1 or (stiff and stiff % 0.5):
+                        size *= abs(held) ** (stiff / root)
                     cavities[new + i] = size
                     if not positive:
                         old = x[split + at + i]

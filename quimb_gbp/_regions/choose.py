@@ -99,7 +99,7 @@ def _automatic(layout: Layout, nonnegative: bool) -> tuple[str, Ragged | None]:
         rings = _sheet(rings, layout)
     if not len(rings):
         return "bp", None
-    if nonnegative and 4 * len(rings) <= R2_BUDGET // 64:
+    if nonnegative and len(rings) <= R2_BUDGET // 8:
         wide = variables_of(rings, layout, "r2")
         if _is_cheap(wide, layout):
             return "r2", wide

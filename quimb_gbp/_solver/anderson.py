@@ -7,82 +7,88 @@ import numpy as np
 from .. import _backend as bk
 from .._backend import Array
 
-# The history never holds more entries than this, unless it is 2 deep.
-_MOST_ENTRIES = 2**27
-# No entry's logarithm is moved by more than this.
+# The history never holds more entries than this, unless it is 3 deep.
+_MOST_ENTRIES = 2**29
+# No entry, or logarithm of one, is moved by more than this.
 _LONGEST_JUMP = 2.0
+_RIDGE = 1e-6
 
 
 class Anderson:
     """Extrapolates a fixed-point iteration from its last few steps.
 
     Positive states are extrapolated in their logarithms, and so stay positive.
+    The history holds only differences, for which single precision is enough.
     """
 
     def __init__(self, size: int, positive: bool, depth: int = 8) -> None:
-        self.depth = int(np.clip(_MOST_ENTRIES // (2 * size + 1), 2, depth))
+        self.depth = int(np.clip(_MOST_ENTRIES // (2 * size + 1), 3, depth))
         self.positive = positive
         self.reset()
 
     def reset(self) -> None:
-        self._last: tuple[Array, Array] | None = None
-        self._known: tuple[Array, Array] | None = None
-        self._moves: list[Array] = []
-        self._changes: list[Array] = []
-        self._gram = np.zeros((0, 0))
+        #: the last step, and the jump that followed it
+        self._step: Array = None
+        self._jump: Array = 0
+        #: rows: how the image moved, and how the step changed, each time
+        self._moves: Array = None
+        self._changes: Array = None
+        self._count = 0
+        self._gram = self._overlaps = np.zeros(0)
 
     def __call__(self, x: Array, image: Array) -> Array:
-        """The next state to try, given that the iteration took `x` there."""
+        """The next state to try. `x` must be the one last returned."""
         xp = bk.namespace(x)
-        known = self._known
-        before = known[1] if known and known[0] is x else self._encode(x)
-        after = self._encode(image)
-        step = after - before
-        self._known = image, after
-        last, self._last = self._last, (after, step)
+        if self.positive:
+            step = xp.log(_ratio(image, x))
+        else:
+            step = image - x
+        short = "complex64" if bk.is_complex(x) else "float32"
+        step = bk.convert(step, x, short)
+        last, jump, self._step, self._jump = self._step, self._jump, step, 0
         if last is None:
+            self._moves, self._changes = (
+                bk.zeros((self.depth, len(step)), step) for _ in range(2)
+            )
+            dtype = np.result_type(short, np.float64)
+            self._gram = np.zeros((self.depth, self.depth), dtype)
+            self._overlaps = np.zeros(self.depth, dtype)
             return image
 
-        self._moves = [*self._moves, after - last[0]][-self.depth :]
-        self._changes = [*self._changes, step - last[1]][-self.depth :]
-        n = len(self._changes)
-        newest = self._changes[-1]
-        dots = self._dots([*self._changes, step], newest)
-        gram = np.empty((n, n), dtype=dots.dtype)
-        kept = len(self._gram) - (n - 1)
-        gram[:-1, :-1] = self._gram[kept:, kept:]
-        gram[:, -1], gram[-1, :] = dots[:-1], dots[:-1].conj()
-        self._gram = gram
-        scale = np.sqrt(gram.diagonal().real)
-        if not (np.isfinite(gram).all() and scale.all()):
+        row, change = self._count % self.depth, step - last
+        self._count += 1
+        self._moves = bk.assign(self._moves, row, step + jump)
+        self._changes = bk.assign(self._changes, row, change)
+        # the new column of the Gram matrix is the change in the overlaps
+        overlaps = bk.to_numpy(self._changes @ step.conj()).conj()
+        column = overlaps - self._overlaps
+        column[row] = float(xp.vdot(change, change).real)
+        self._gram[:, row], self._gram[row] = column, column.conj()
+        self._overlaps = overlaps.astype(column.dtype)
+        scale = np.sqrt(self._gram.diagonal().real)
+        if not (np.isfinite(self._gram).all() and scale[row]):
             self.reset()
             return image
-        ridge = 1e-5 if bk.is_single(x) else 1e-10
-        weights = np.linalg.solve(
-            gram / np.outer(scale, scale) + ridge * np.eye(n),
-            self._dots(self._changes, step) / scale,
-        )
-        jump = 0
-        for weight, move in zip((weights / scale).tolist(), self._moves):
-            jump = jump - weight * move
+        scale[scale == 0] = 1
+        gram = self._gram / np.outer(scale, scale)
+        gram += _RIDGE * np.eye(self.depth)
+        weights = np.linalg.lstsq(gram, overlaps / scale)[0] / scale
+        jump = bk.convert(-weights, step) @ self._moves
 
         # Near a saddle the iteration moves away, and the extrapolation points
         # back against it. Following it would settle on the saddle.
-        along, length = self._dots([jump, step], step).real
-        if self.positive and along + length < 0:
+        if self.positive and float(xp.vdot(jump + step, step)) < 0:
             return image
         longest = float(abs(jump).max())
         if longest > _LONGEST_JUMP:
             jump = jump * (_LONGEST_JUMP / longest)
-        proposal = image * xp.exp(jump) if self.positive else image + jump
-        self._known = proposal, after + jump
-        return proposal
+        self._jump = jump
+        jump = bk.convert(jump, x)
+        return image * xp.exp(jump) if self.positive else image + jump
 
-    def _encode(self, x: Array) -> Array:
-        return bk.namespace(x).log(bk.nonzero(x)) if self.positive else x
 
-    @staticmethod
-    def _dots(vectors: list[Array], other: Array) -> np.ndarray:
-        xp = bk.namespace(other)
-        dots = bk.to_numpy(xp.stack([xp.vdot(v, other) for v in vectors]))
-        return dots.astype(np.result_type(dots, np.float64))
+def _ratio(new: Array, old: Array) -> Array:
+    """``new / old``, with 1 wherever either is an exact zero."""
+    if bool(new.all()) and bool(old.all()):
+        return new / old
+    return bk.nonzero(new * (old != 0) / bk.nonzero(old))

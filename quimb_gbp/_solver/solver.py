@@ -87,6 +87,8 @@ class Solver:
         self._run = Iteration(
             self.kernel, self._stages.pop(0), self.frame.start
         )
+        #: each stage so far, and the sweep at which it began
+        self.history = [(0, self._run.stage)]
         #: the closest that an abandoned stage came, and a run to confirm
         self._fallback: tuple[Frame, Iteration] | None = None
         self._doubted: Iteration | None = None
@@ -217,6 +219,7 @@ class Solver:
         if near and run.stage.descends and self.kernel.positive:
             x = run.x
         self._run = Iteration(self.kernel, stage, x)
+        self.history.append((len(self.mdiffs), stage))
         return None
 
     def _check_warm_start(self) -> None:
@@ -270,6 +273,9 @@ class Solver:
                 flat = beliefs.spread(gauge.changed)
                 beliefs = beliefs.holding(np.where(flat, 1, beliefs.data))
             start = kernel.from_beliefs(beliefs)
+            if self.network.layout.layered and not self._gauged:
+                # BP cannot break the symmetry between ket and bra
+                start = start * random_start(kernel, settings.seed)
         return Frame(kernel, gauge, log_scale, start)
 
     def _plain_bp(self) -> PlainBP:

@@ -26,6 +26,15 @@ class Stage:
         return "double-loop" if self.convex else "damped"
 
     @property
+    def description(self) -> str:
+        parts = [self.method]
+        parts += [f"inner sweeps {self.sweeps}"] * bool(self.convex)
+        parts += [f"damping {self.damping:g}"] * bool(self.damping)
+        parts += ["Anderson"] * self.diis
+        parts += [f"basis {self.basis + 1}"] * bool(self.basis)
+        return ", ".join(parts)
+
+    @property
     def descends(self) -> bool:
         """Whether the free energy should fall at every step."""
         return self.convex == 1

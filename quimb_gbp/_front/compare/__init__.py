@@ -1,0 +1,5 @@
+"""GBP beside quimb's other methods."""
+
+from .run import compare
+
+__all__ = ["compare"]

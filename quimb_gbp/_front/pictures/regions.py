@@ -1,0 +1,160 @@
+"""The regions over the network, and their hierarchy."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import networkx as nx
+import numpy as np
+
+from ..._ragged import Ints, Ragged, classify, scramble
+from ..._regions import Hierarchy
+from ..._regions.sets import contained
+from .positions import Positions, find_positions, flatten
+from .style import COLOURS, figure
+
+# Of a larger network, only this many factors around the middle are drawn.
+_MOST_FACTORS = 150
+# A level of the hierarchy shows at most this many kinds of region.
+_MOST_KINDS = 4
+
+
+def draw_regions(hierarchy: Hierarchy, name: str) -> tuple[Any, Any]:
+    fig, axes = figure(2, figsize=(10, 4.8), width_ratios=(1, 1))
+    factors = np.bincount(
+        hierarchy.parent_factors.outer, minlength=len(hierarchy.parents)
+    )
+    kind = classify(scramble(hierarchy.parents.lengths, factors))[1]
+    # the most common kinds get the first colours
+    kind = np.argsort(np.argsort(-np.bincount(kind), kind="stable"))[kind]
+    part = _draw_network(axes[0], hierarchy, kind)
+    axes[0].set_title(f"Parent regions: {name}{part}", parse_math=False)
+    _draw_levels(axes[1], hierarchy, kind)
+    axes[1].set_title("Hierarchy, with counting numbers c")
+    for ax in axes:
+        ax.set_axis_off()
+    return fig, axes
+
+
+def _draw_network(ax: Any, hierarchy: Hierarchy, kind: Ints) -> str:
+    from matplotlib.collections import LineCollection
+
+    layout, parents = hierarchy.layout, hierarchy.parents
+    where, scopes, part = find_positions(layout), layout.scopes, ""
+    if layout.dim:
+        part = " (one of each)"
+        ends = [
+            (f, (code - own) // layout.count)
+            for code in parents.data.tolist()
+            for f, own in zip(scopes.owner.tolist(), scopes.data.tolist())
+            if (code - own) % layout.count == 0
+        ]
+        shown, regions = sorted(set(ends)), np.arange(len(parents))
+    else:
+        points = where.points[: len(scopes)]
+        distance = abs(points - np.median(points, axis=0)).max(axis=1)
+        limit = np.sort(distance)[:_MOST_FACTORS][-1]
+        near = np.flatnonzero(distance <= limit)
+        part = " (middle part)" if len(near) < len(scopes) else ""
+        shown = [(f, 0) for f in near.tolist()]
+        patch = Ragged.from_rows([np.unique(scopes.take(near).data)])
+        regions = contained(patch, parents, layout.count).inner
+
+    legs, hyper = [], []
+    for factor, step in shown:
+        point = where.factor(factor, step)
+        for code in scopes[factor] + layout.count * step:
+            legs.append(
+                flatten(np.array([point, where.variable(code, point)]))
+            )
+            if layout.degrees[code % layout.count] > 2:
+                hyper.append(legs[-1][1])
+    unit = float(np.median([np.linalg.norm(b - a) for a, b in legs])) or 1.0
+    outlines = {a: _outline(where, parents[a], 0.16 * unit) for a in regions}
+    middle, bold = np.mean(legs, axis=(0, 1)), set()
+    # overlapping regions blur, so the most central of each kind stands out
+    for a in sorted(
+        regions, key=lambda a: abs(outlines[a].mean(axis=0) - middle).sum()
+    ):
+        colour, first = COLOURS[kind[a] % len(COLOURS)], kind[a] not in bold
+        bold.add(kind[a])
+        ax.fill(
+            *outlines[a].T,
+            facecolor=colour + ("70" if first else "14"),
+            edgecolor=colour,
+            lw=2.0 if first else 0.5,
+            zorder=1 + first,
+        )
+    ax.add_collection(LineCollection(legs, colors="0.25", lw=0.9, zorder=3))
+    dots = flatten(np.array([where.factor(*place) for place in shown]))
+    size = float(np.clip(900 / len(shown), 6, 36))
+    ax.scatter(*dots.T, s=size, color="black", zorder=4, label="tensor")
+    if hyper:
+        ax.scatter(
+            *np.transpose(hyper), s=size, color="white", edgecolor="black",
+            zorder=4, label="hyper-index",
+        )  # fmt: skip
+    ax.legend(
+        loc="upper center", bbox_to_anchor=(0.5, 0), ncols=2, frameon=False
+    )
+    ax.set_aspect("equal")
+    return part
+
+
+def _outline(where: Positions, codes: Ints, margin: float) -> np.ndarray:
+    """A rounded outline through the points of a region's variables."""
+    first = where.variable(codes[0])
+    points = np.array([where.variable(code, first) for code in codes])
+    points = np.array([where.variable(c, points.mean(axis=0)) for c in codes])
+    period = np.where(where.period, where.period, 1)
+    points -= (points.mean(axis=0) + 0.25) // period * where.period
+    points = flatten(points)
+    points = points + 0.12 * (points.mean(axis=0) - points)
+    angles = np.linspace(0, 2 * np.pi, 90, endpoint=False)
+    normals = np.column_stack([np.cos(angles), np.sin(angles)])
+    return points[(normals @ points.T).argmax(axis=1)] + margin * normals
+
+
+def _draw_levels(ax: Any, hierarchy: Hierarchy, parent_kind: Ints) -> None:
+    """One box for each kind of region, joined to the kinds that hold it."""
+    h = hierarchy
+    above = np.bincount(h.within.inner, minlength=len(h.children))
+    depth = np.ones(len(h.children), dtype=np.int64)
+    for _ in range(h.children.lengths.max(initial=0)):
+        np.maximum.at(depth, h.nested.inner, depth[h.nested.outer] + 1)
+    keys = scramble(h.children.lengths, h.counts, above, depth)
+    child_kind = classify(keys)[1] + parent_kind.max() + 1
+    kind = np.concatenate([parent_kind, child_kind])
+    first, number = np.unique(kind, return_index=True, return_counts=True)[1:]
+    level = np.concatenate([0 * parent_kind, depth])[first]
+    size = np.concatenate([h.parents.lengths, h.children.lengths])[first]
+    count = np.concatenate([0 * parent_kind + 1, h.counts])[first]
+
+    spot = {}
+    for row in range(level.max() + 1):
+        kinds = np.flatnonzero(level == row)
+        kinds = kinds[np.argsort(-number[kinds], kind="stable")]
+        drawn, hidden = kinds[:_MOST_KINDS], len(kinds[_MOST_KINDS:])
+        for i, k in enumerate(drawn.tolist()):
+            spot[k] = (i + 0.5) / len(drawn), -row
+        if hidden:
+            ax.text(1, -row, f"+{hidden}\nkinds", va="center", size="small")
+    graph = nx.DiGraph()
+    for outer, inner in (
+        (parent_kind[h.within.outer], child_kind[h.within.inner]),
+        (child_kind[h.nested.outer], child_kind[h.nested.inner]),
+    ):
+        pairs = np.unique(np.column_stack([outer, inner]), axis=0).tolist()
+        graph.add_edges_from(p for p in pairs if p[0] in spot and p[1] in spot)
+    for a, b in nx.transitive_reduction(graph).edges:
+        ax.plot(*np.transpose([spot[a], spot[b]]), color="0.6", lw=0.9)
+    for k, (x, y) in spot.items():
+        indices = f"{size[k]} ind{'ex' if size[k] == 1 else 'ices'}"
+        separator = "\n" if level.max() < 5 else ", "
+        edge = COLOURS[k % len(COLOURS)] if level[k] == 0 else "0.3"
+        ax.text(
+            x, y, f"{number[k]} × {indices}{separator}c = {count[k]}",
+            ha="center", va="center", size=9 if level.max() < 5 else 7,
+            bbox={"boxstyle": "round", "fc": "white", "ec": edge, "lw": 1.8},
+        )  # fmt: skip
+    ax.set(xlim=(0, 1.08), ylim=(-level.max() - 0.5, 0.5))

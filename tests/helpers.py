@@ -1,0 +1,58 @@
+"""Networks and exact values that several test files use."""
+
+import math
+
+import numpy as np
+import quimb.tensor as qtn
+
+import quimb_gbp as qg
+
+ising = qtn.TN2D_classical_ising_partition_function
+hyper_ising = qtn.HTN2D_classical_ising_partition_function
+
+
+def exact(tn):
+    return tn.contract(all, output_inds=(), optimize="greedy")
+
+
+def exact_log(tn):
+    _, exponent = tn.contract(
+        all, output_inds=(), optimize="greedy", strip_exponent=True
+    )
+    return float(exponent) * math.log(10)
+
+
+def sweep_log(tn):
+    """ln Z of a square lattice, by boundary contraction that cuts nothing."""
+    _, exponent = tn.contract_boundary(
+        max_bond=256,
+        cutoff=1e-14,
+        strip_exponent=True,
+        final_contract_opts={"optimize": "greedy"},
+    )
+    return float(exponent) * math.log(10)
+
+
+def log_z(tn, regions="auto", tol=None, **settings):
+    return qg.GBP(tn, regions, **settings).run(tol=tol).log_z
+
+
+def positive(edges, size=2, seed=0):
+    """A network of random positive tensors on a graph."""
+    return qtn.TN_from_edges_rand(edges, size, seed=seed, dist="uniform")
+
+
+def grid(Lx, Ly, size=2, seed=0, **options):
+    return qtn.TN2D_rand(
+        Lx, Ly, size, seed=seed, **{"dist": "uniform", **options}
+    )
+
+
+def mapped(tn, function):
+    tn = tn.copy()
+    tn.apply_to_arrays(function)
+    return tn
+
+
+def trace_distance(a, b):
+    return abs(np.linalg.eigvalsh(np.asarray(a) - np.asarray(b))).sum() / 2

@@ -1,0 +1,157 @@
+"""Marginals, environments and gradients of flat networks."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import quimb.tensor as qtn
+import torch
+from helpers import exact, grid, hyper_ising, log_z, mapped
+
+import quimb_gbp as qg
+
+
+def exact_environment(tn, tags, inds):
+    rest = tn.select(tags, "!any")
+    return rest.contract(all, output_inds=inds).data / exact(tn)
+
+
+def exact_marginal(tn, inds):
+    return tn.contract(all, output_inds=inds).data / exact(tn)
+
+
+EXACT = {
+    "tree": (qtn.TN_rand_tree(12, 3, seed=1, dtype="complex128"), "bp"),
+    "ladder": (grid(2, 6), "r2"),
+    "signed ladder": (grid(2, 5, dist="normal"), "r2"),
+    "ladder with zeros": (qg.models.spin_glass((2, 6), 0.7, seed=1), "r2"),
+}
+
+
+@pytest.mark.parametrize("case", EXACT)
+def test_local_quantities_are_exact_where_gbp_is(case):
+    tn, regions = EXACT[case]
+    gbp = qg.GBP(tn, regions).run(tol=1e-12)
+    inds, tags = list(tn.ind_map), tn.site_tags
+    for chosen in ([inds[3]], inds[:2], [inds[-1], inds[0]]):
+        found = gbp.marginal(chosen)
+        assert found.inds == tuple(chosen)
+        assert np.allclose(found.data, exact_marginal(tn, chosen), atol=1e-9)
+    for chosen in ([tags[2]], tags[:2], [tags[0], tags[-1]], tags[1:4]):
+        found = gbp.environment(chosen)
+        assert set(found.inds) == set(tn.select_any(chosen).outer_inds())
+        assert np.allclose(
+            found.data, exact_environment(tn, chosen, found.inds), atol=1e-8
+        )
+
+
+@pytest.mark.parametrize("shift", [0.0, 0.25])
+def test_local_quantities_beat_bp_on_a_lattice(shift):
+    tn = mapped(grid(5, 5, 2, seed=2), lambda x: x**3 - shift / 4)
+    errors = {}
+    for regions in ("bp", "r1"):
+        gbp = qg.GBP(tn, regions).run()
+        errors[regions] = [
+            np.linalg.norm(e.data - exact_environment(tn, tags, e.inds))
+            for tags in (["I2,2"], ["I2,2", "I2,3"])
+            for e in [gbp.environment(tags)]
+        ]
+    assert (2 * np.array(errors["r1"]) < errors["bp"]).all()
+
+
+def test_hyper_indices_have_marginals_and_environments():
+    tn = hyper_ising(2, 5, 0.5, h=0.2)
+    gbp = qg.GBP(tn, "r1", output_inds=()).run(tol=1e-12)
+    for inds in (["s0,1"], ["s0,0", "s1,4"]):
+        assert np.allclose(
+            gbp.marginal(inds).data, exact_marginal(tn, inds), atol=1e-9
+        )
+    found = gbp.environment(["I0,1", "I0,2"])
+    rest = tn.select(["I0,1", "I0,2"], "!all")
+    assert np.allclose(
+        found.data, rest.contract(all, output_inds=found.inds).data / exact(tn)
+    )
+
+
+def test_multibonds_and_trivial_bonds_come_back_as_given():
+    rng = np.random.default_rng(0)
+    a = qtn.Tensor(rng.random((2, 1, 3, 2)), "wxyz", "A")
+    tn = (
+        a
+        & qtn.Tensor(rng.random((3, 2, 1)), "ywx", "B")
+        & qtn.Tensor(rng.random(2), "z", "C")
+    )
+    gbp = qg.GBP(tn).run()
+    found = gbp.environment("A")
+    assert found.inds == a.inds
+    assert np.allclose(found.data, exact_environment(tn, ["A"], a.inds))
+    assert np.allclose(
+        gbp.marginal(["y", "x", "z"]).data, exact_marginal(tn, ["y", "x", "z"])
+    )
+    for call in (gbp.marginal, gbp.environment):
+        with pytest.raises(ValueError, match="nowhere"):
+            call("nowhere")
+
+
+def finite_differences(tn, tag, regions):
+    """One-sided and of second order, so that no zero turns negative."""
+    data, step = tn[tag].data, 1e-5
+    slopes = np.zeros(data.shape)
+    for entry in np.ndindex(data.shape):
+        values = []
+        for k in range(3):
+            moved, x = tn.copy(), data.copy()
+            x[entry] += k * step
+            moved[tag].modify(data=x)
+            values.append(log_z(moved, regions, tol=1e-11))
+        slopes[entry] = np.dot(values, [-1.5, 2, -0.5]) / step
+    return slopes
+
+
+@pytest.mark.parametrize("regions", ["bp", "r1", "r2"])
+@pytest.mark.parametrize("zeros", [False, True])
+def test_gradients_equal_finite_differences(regions, zeros):
+    tn = qg.models.spin_glass((3, 4), 0.4, seed=5) if zeros else grid(3, 4)
+    tag = min(("I1,1", "I1,2"), key=lambda k: np.count_nonzero(tn[k].data))
+    assert tn[tag].data.all() != zeros
+    expected = finite_differences(tn, tag, regions)
+
+    found = qg.GBP(tn, regions).run(tol=1e-11).environment(tag)
+    assert np.allclose(found.data, expected, atol=1e-6)
+
+    live = mapped(tn, lambda x: torch.tensor(x, requires_grad=True))
+    live.contract_gbp(regions, tol=1e-11).log().backward()
+    assert np.allclose(live[tag].data.grad, expected, atol=1e-6)
+
+    def loss(tn):
+        return tn.contract_gbp(regions, tol=1e-11, strip_exponent=True)[1]
+
+    slope = jax.jit(jax.grad(loss))(mapped(tn, jnp.array))[tag].data
+    assert np.allclose(slope * np.log(10), expected, atol=1e-6)
+
+
+def test_complex_gradients_equal_those_of_exact_contraction():
+    tn = qtn.TN_rand_tree(6, 2, seed=0, dtype="complex128")
+    slopes = []
+    for contract in (qg.contract_gbp, exact):
+        live = mapped(tn, lambda x: torch.tensor(x, requires_grad=True))
+        (contract(live) * (1 + 2j)).real.backward()
+        slopes.append(torch.cat([x.grad.ravel() for x in live.arrays]))
+    assert torch.allclose(*slopes, atol=1e-9)
+
+
+def test_jax_differentiates_without_jit_too():
+    tn = mapped(grid(2, 3), jnp.array)
+    ours = jax.grad(lambda tn: tn.contract_gbp("r2"))(tn)
+    for found, expected in zip(ours.arrays, jax.grad(exact)(tn).arrays):
+        assert np.allclose(found, expected, rtol=1e-8)
+
+
+def test_the_compiled_program_does_not_grow_with_the_iterations():
+    tn = mapped(grid(3, 3), jnp.array)
+
+    def length(n):
+        slope = jax.grad(lambda tn: tn.contract_gbp("r1", max_iterations=n))
+        return len(jax.jit(slope).lower(tn).as_text().splitlines())
+
+    assert length(10) == length(100_000)

@@ -1,0 +1,193 @@
+"""Each way in which GBP goes wrong, and what the solver does about it."""
+
+import math
+import pickle
+
+import numpy as np
+import pytest
+import quimb.tensor as qtn
+import torch
+from helpers import exact_log, grid, hyper_ising, ising, log_z, mapped
+
+import quimb_gbp as qg
+
+
+def test_a_collapse_is_reported_although_its_residual_is_tiny():
+    info = {}
+    gbp = qg.GBP(qg.models.ice("diamond"), "r1", method="damped", damping=0.5)
+    with pytest.warns(qg.ConvergenceWarning, match="collapsed"):
+        gbp.run(info=info)
+    assert info["max_mdiff"] < 1e-8 and abs(gbp.log_z) < 1e-6
+    assert (gbp.status, gbp.converged) == ("collapsed", False)
+
+
+@pytest.mark.parametrize("convert", [np.array, torch.tensor])
+@pytest.mark.parametrize("tol", [1e-3, 1e-8])
+def test_auto_recovers_from_a_collapse(convert, tol):
+    cell = qg.models.ice("diamond")
+    cell = qg.UnitCell(mapped(cell.tn, convert), cell.links)
+    found = math.exp(log_z(cell, "r1", tol=tol) / 2)
+    assert found == pytest.approx(1.5039893, abs=max(tol, 1e-7))
+
+
+def test_a_finite_network_does_not_collapse_either():
+    found = log_z(qg.models.ice("diamond", (4, 4, 4)), "r1")
+    assert math.exp(found / 128) == pytest.approx(1.5039893, abs=1e-7)
+
+
+def test_an_undamped_loop_on_a_glass_never_claims_a_wrong_value():
+    tn = qg.models.spin_glass((10, 10), 1.0)
+    with pytest.warns(qg.ConvergenceWarning):
+        gbp = qg.GBP(tn, "r1", method="damped", damping=0.0).run(500)
+    assert not gbp.converged
+
+
+def test_strong_couplings_converge_in_the_double_loop():
+    rng = np.random.default_rng(0)
+    couplings = {}
+    tn = hyper_ising(
+        8,
+        8,
+        1.0,
+        h=0.3,
+        j=lambda a, b: couplings.setdefault((a, b), rng.uniform(-5, 5)),
+    )
+    values = [
+        log_z(tn, "r1", output_inds=(), method=method)
+        for method in ("auto", "double-loop")
+    ]
+    assert values == pytest.approx([exact_log(tn)] * 2, abs=1.0)
+
+
+def test_acceleration_saves_sweeps_and_keeps_the_fixed_point():
+    tn = ising(8, 8, 0.35, h=0.05)
+    slow, fast = (
+        qg.GBP(tn, "r1", method="double-loop", diis=d).run()
+        for d in (False, True)
+    )
+    assert fast.log_z == pytest.approx(slow.log_z, abs=1e-10)
+    assert 3 * len(fast.mdiffs) < len(slow.mdiffs)
+
+
+def test_the_default_start_leaves_the_symmetric_point():
+    tn = ising(8, 8, 0.6)
+    truth = exact_log(tn)
+    assert (
+        abs(log_z(tn, "r1") - truth)
+        < 0.8
+        < abs(log_z(tn, "r1", init="uniform") - truth)
+    )
+
+
+def test_a_large_ferromagnet_orders_without_domain_walls():
+    gbp = qg.GBP(hyper_ising(30, 30, 0.7), "r1", output_inds=(), seed=3).run()
+    up = [
+        gbp.marginal(f"s{i},{j}").data[0]
+        for i in (2, 15, 27)
+        for j in (2, 15, 27)
+    ]
+    assert min(up) > 0.9 or max(up) < 0.1
+
+
+def test_beliefs_that_tend_to_zero_do_not_overflow():
+    aklt = qg.NormGBP(qg.models.aklt(2.0), "r1", gauge="keep").run()
+    value = aklt.log_z
+    state, _ = aklt._solver.kernel.sweep(aklt._solver.x, 5000, 0.5, 0.0)
+    assert np.isfinite(state).all()
+    aklt._solver._run.x = state
+    assert aklt.log_z == pytest.approx(value, abs=1e-9)
+
+
+def test_the_iteration_limit_warns_and_the_run_goes_on():
+    tn, info = ising(6, 6, 0.4, h=0.1), {}
+    gbp = qg.GBP(tn, "r1")
+    with pytest.warns(qg.ConvergenceWarning, match="max_iterations"):
+        assert gbp.run(max_iterations=5, info=info) is gbp
+    assert (info["status"], info["iterations"], info["converged"]) == (
+        "iteration limit",
+        5,
+        False,
+    )
+    gbp = pickle.loads(pickle.dumps(gbp)).run(info=info)
+    assert gbp.mdiffs == qg.GBP(tn, "r1").run().mdiffs
+    assert info == {
+        "converged": True,
+        "status": "converged",
+        "iterations": len(gbp.mdiffs),
+        "max_mdiff": gbp.mdiffs[-1],
+        "regions": "r1",
+        "gauge": "keep",
+        "method": "double-loop",
+    }
+    assert gbp.run(tol=1e-12).mdiffs[-1] <= 1e-12
+
+
+def test_a_steady_oscillation_is_not_convergence():
+    # quimb's BP reports convergence on this network, at a residual of 1.4
+    tn = hyper_ising(4, 4, 1.0, h=0.1, j=-1.0, cyclic=True)
+    options = {
+        "method": "damped",
+        "damping": 0.0,
+        "update": "parallel",
+        "init": "uniform",
+    }
+    with pytest.warns(qg.ConvergenceWarning):
+        tn.contract_gbp("bp", output_inds=(), max_iterations=200, **options)
+    assert log_z(tn, "bp", output_inds=()) == pytest.approx(
+        exact_log(tn), abs=0.8
+    )
+
+
+def test_divergence_has_its_own_status():
+    gbp = qg.GBP(qtn.TN2D_rand(6, 6, 2, seed=0), "r1")
+    with pytest.warns(qg.ConvergenceWarning, match="Try"):
+        gbp.run()
+    assert gbp.status == "diverged"
+
+
+@pytest.mark.parametrize("damping", [0.5, 0.99])
+def test_tol_bounds_the_disagreement_whatever_the_damping(damping):
+    tn = grid(3, 3)
+    truth = qg.GBP(tn, "r1").run(tol=1e-13).marginal(tn["I1,1"].inds)
+    gbp = qg.GBP(
+        tn, "r1", method="damped", damping=damping, init="random"
+    ).run(tol=1e-5)
+    assert abs(gbp.marginal(truth.inds).data - truth.data).max() < 1e-5
+
+
+@pytest.mark.parametrize(
+    "tn",
+    [
+        ising(6, 6, 0.4, h=0.1),
+        qg.models.spin_glass((5, 5), 0.7),
+        mapped(grid(4, 4, 3), lambda x: x - 0.3),
+    ],
+)
+@pytest.mark.parametrize("regions", ["bp", "r1"])
+def test_a_warm_start_is_already_converged(tn, regions):
+    cold = qg.GBP(tn, regions).run(tol=1e-11)
+    for other in (tn, mapped(tn, torch.tensor)):
+        warm = qg.GBP(
+            other, regions, init=pickle.loads(pickle.dumps(cold.messages))
+        ).run()
+        assert len(warm.mdiffs) <= 3
+        assert warm.log_z == pytest.approx(cold.log_z, abs=1e-9)
+
+
+def test_a_warm_start_may_have_other_zeros_links_or_be_bp():
+    first, second = (qg.models.spin_glass((5, 5), 0.5, seed=s) for s in (0, 1))
+    for regions, method in (("r2", "auto"), ("r2", "damped"), ("bp", "auto")):
+        messages = qg.GBP(first, regions, method=method).run().messages
+        assert log_z(second, "r2", init=messages) == pytest.approx(
+            log_z(second, "r2"), abs=1e-9
+        )
+    with pytest.raises(ValueError, match="other regions"):
+        qg.GBP(first, "r2", init=qg.GBP(first, "r1").run().messages)
+
+
+def test_results_need_a_run_and_progress_is_shown(capsys):
+    gbp = qg.GBP(grid(3, 3))
+    with pytest.raises(ValueError, match=r"\.run\(\)"):
+        gbp.contract()
+    gbp.run(progbar=True)
+    assert "max|dM|" in capsys.readouterr().err
