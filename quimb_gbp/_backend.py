@@ -26,6 +26,11 @@ def is_single(x: Array) -> bool:
     return ar.get_dtype_name(x) in ("float32", "complex64")
 
 
+def precision(x: Array) -> float:
+    """About the rounding error of the dtype of `x`."""
+    return 1e-7 if is_single(x) else 2e-16
+
+
 def convert(x: Array, like: Array, dtype: str | None = None) -> Array:
     """Put `x` on the backend and device of `like`, by default in its dtype."""
     dtype = dtype or ar.get_dtype_name(like)

@@ -2,6 +2,7 @@
 
 import math
 
+import jax
 import numpy as np
 import quimb.tensor as qtn
 
@@ -52,6 +53,13 @@ def mapped(tn, function):
     tn = tn.copy()
     tn.apply_to_arrays(function)
     return tn
+
+
+def jax_slopes(loss, tn, jit=True):
+    """A copy of `tn` that holds the gradient of `loss`."""
+    arrays, skeleton = qtn.pack(tn)
+    slope = jax.grad(lambda arrays: loss(qtn.unpack(arrays, skeleton)))
+    return qtn.unpack((jax.jit(slope) if jit else slope)(arrays), skeleton)
 
 
 def trace_distance(a, b):

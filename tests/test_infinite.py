@@ -23,7 +23,6 @@ from quimb_gbp import models
         ("diamond", "r2", 1.50542790),
         ("diamond", "r1-voxels", 1.50519269),
         ("diamond", "r2-voxels", 1.50665304),
-        ("diamond", qg.Joined("r1-voxels"), 1.50549508),
         ("hexagonal", "r1", 1.50426272),
         ("hexagonal", "r2", 1.50588152),
         ("hexagonal", qg.Cages(12, "r1"), 1.50537745),

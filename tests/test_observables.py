@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import quimb.tensor as qtn
 import torch
-from helpers import exact, grid, hyper_ising, log_z, mapped
+from helpers import exact, grid, hyper_ising, ising, jax_slopes, log_z, mapped
 
 import quimb_gbp as qg
 
@@ -45,18 +45,15 @@ def test_local_quantities_are_exact_where_gbp_is(case):
         )
 
 
-@pytest.mark.parametrize("shift", [0.0, 0.25])
-def test_local_quantities_beat_bp_on_a_lattice(shift):
-    tn = mapped(grid(5, 5, 2, seed=2), lambda x: x**3 - shift / 4)
-    errors = {}
-    for regions in ("bp", "r1"):
-        gbp = qg.GBP(tn, regions).run()
-        errors[regions] = [
-            np.linalg.norm(e.data - exact_environment(tn, tags, e.inds))
-            for tags in (["I2,2"], ["I2,2", "I2,3"])
-            for e in [gbp.environment(tags)]
-        ]
-    assert (2 * np.array(errors["r1"]) < errors["bp"]).all()
+@pytest.mark.parametrize("gauge", ["keep", "uniform"])
+@pytest.mark.parametrize("tags", [["I2,2"], ["I2,2", "I2,3"]])
+def test_environments_beat_bp_on_a_lattice(gauge, tags):
+    tn, errors = ising(6, 6, 0.3, h=0.05), []
+    for regions in ("r1", "bp"):
+        found = qg.GBP(tn, regions, gauge=gauge).run().environment(tags)
+        truth = exact_environment(tn, tags, found.inds)
+        errors.append(np.linalg.norm(found.data - truth))
+    assert 3 * errors[0] < errors[1]
 
 
 def test_hyper_indices_have_marginals_and_environments():
@@ -111,7 +108,7 @@ def finite_differences(tn, tag, regions):
 @pytest.mark.parametrize("regions", ["bp", "r1", "r2"])
 @pytest.mark.parametrize("zeros", [False, True])
 def test_gradients_equal_finite_differences(regions, zeros):
-    tn = qg.models.spin_glass((3, 4), 0.4, seed=5) if zeros else grid(3, 4)
+    tn = ising(3, 4, 0.4, j=-1.0, h=0.2) if zeros else grid(3, 4)
     tag = min(("I1,1", "I1,2"), key=lambda k: np.count_nonzero(tn[k].data))
     assert tn[tag].data.all() != zeros
     expected = finite_differences(tn, tag, regions)
@@ -126,7 +123,7 @@ def test_gradients_equal_finite_differences(regions, zeros):
     def loss(tn):
         return tn.contract_gbp(regions, tol=1e-11, strip_exponent=True)[1]
 
-    slope = jax.jit(jax.grad(loss))(mapped(tn, jnp.array))[tag].data
+    slope = jax_slopes(loss, tn)[tag].data
     assert np.allclose(slope * np.log(10), expected, atol=1e-6)
 
 
@@ -142,16 +139,35 @@ def test_complex_gradients_equal_those_of_exact_contraction():
 
 def test_jax_differentiates_without_jit_too():
     tn = mapped(grid(2, 3), jnp.array)
-    ours = jax.grad(lambda tn: tn.contract_gbp("r2"))(tn)
-    for found, expected in zip(ours.arrays, jax.grad(exact)(tn).arrays):
+    ours = jax_slopes(lambda tn: tn.contract_gbp("r2"), tn, jit=False)
+    for found, expected in zip(ours.arrays, jax_slopes(exact, tn).arrays):
         assert np.allclose(found, expected, rtol=1e-8)
 
 
 def test_the_compiled_program_does_not_grow_with_the_iterations():
-    tn = mapped(grid(3, 3), jnp.array)
+    arrays, skeleton = qtn.pack(grid(3, 3))
 
     def length(n):
-        slope = jax.grad(lambda tn: tn.contract_gbp("r1", max_iterations=n))
-        return len(jax.jit(slope).lower(tn).as_text().splitlines())
+        def loss(arrays):
+            return qtn.unpack(arrays, skeleton).contract_gbp(max_iterations=n)
+
+        lowered = jax.jit(jax.grad(loss)).lower(arrays)
+        return len(lowered.as_text().splitlines())
 
     assert length(10) == length(100_000)
+
+
+@pytest.mark.parametrize("regions", ["bp", "r2"])
+def test_entries_that_break_a_conservation_law_have_no_environment(regions):
+    # one more monomer cannot be matched, so Z does not depend on its weight
+    tn = qtn.TN_dimer_covering_from_edges(qtn.edges_2d_square(4, 4))
+    gbp = qg.GBP(tn, regions).run()
+    for tags in (tn.site_tags[5:6], tn.site_tags[5:7]):
+        found = gbp.environment(tags)
+        allowed = exact_environment(tn, tags, found.inds) != 0
+        assert (found.data[allowed] > 0).all()
+        assert found.data.flat[len(tags) - 1] == 0
+    live = mapped(tn, lambda x: torch.tensor(x.copy(), requires_grad=True))
+    live.contract_gbp(regions).log().backward()
+    expected = gbp.environment(tn.site_tags[5]).data
+    assert np.allclose(live[tn.site_tags[5]].data.grad, expected, atol=1e-6)

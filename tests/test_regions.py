@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import quimb.tensor as qtn
 import quimb.tensor.belief_propagation as qbp
+import reference
 from helpers import exact_log, grid, hyper_ising, ising, log_z, positive
 
 import quimb_gbp as qg
@@ -87,7 +88,9 @@ def test_each_bond_of_a_random_graph_gets_its_shortest_loop(seed):
 def test_counting_numbers_equal_quimbs(tn, regions):
     graph = qg.RegionGraph(tn, regions, output_inds=())
     ours = {r: c for r, c in graph.counting_numbers.items() if c}
-    assert ours == dict(qbp.gen_region_counts(graph.parents))
+    assert graph.counting_numbers == reference.closure(graph.parents)
+    # quimb takes only one round of intersections, so it is given them all
+    assert ours == dict(qbp.gen_region_counts(graph.counting_numbers))
     assert graph.cost == sum(2 ** len(p) for p in graph.parents)
 
 
@@ -178,6 +181,7 @@ def test_cages_are_found_from_the_graph():
 
     assert sites("diamond", "r1-voxels") == [12, 12]
     assert sites("diamond", "r2-voxels") == [28, 28]
+    assert sites("diamond", qg.Joined("r2-voxels")) == [38] * 4
     assert sites("hexagonal", "r1-voxels") == [9, 9, 15, 15]
     assert sites("hexagonal", qg.Cages(12, "r1")) == [15, 15]
     torus = untagged(qg.models.ice("diamond", (4, 4, 4)))

@@ -3,15 +3,13 @@
 import math
 import tracemalloc
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 import quimb as qu
 import quimb.tensor as qtn
 import quimb.tensor.belief_propagation as qbp
 import torch
-from helpers import mapped, trace_distance
+from helpers import jax_slopes, mapped, trace_distance
 
 import quimb_gbp as qg
 from quimb_gbp import models
@@ -51,6 +49,7 @@ def test_trees_equal_quimbs_exact_values(kind, regions):
     expected = psi.compute_local_expectation_exact(
         terms, optimize="greedy", return_all=True
     )
+    expected = {where: complex(x) for where, x in expected.items()}
     gbp = qg.NormGBP(psi, regions).run(tol=1e-12)
     for _ in range(2):
         assert gbp.compute_local_expectation(
@@ -332,7 +331,7 @@ def test_norm_gradients_are_exact_where_gbp_is(gauge, regions, size):
             )
         )
     assert np.allclose(*slopes, atol=1e-7)
-    jitted = jax.jit(jax.grad(ours))(mapped(psi, jnp.array))
+    jitted = jax_slopes(ours, psi)
     assert np.allclose(
         np.concatenate([x.ravel() for x in jitted.arrays]).conj(),
         slopes[1],

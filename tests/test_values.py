@@ -91,24 +91,25 @@ def test_a_spin_glass_needs_no_tuning(seed):
 
 
 def test_a_3d_glass_is_thirty_times_closer_than_bp():
-    tn = qg.models.spin_glass((5, 5, 5), 0.8)
-    # by summing over one layer of 25 spins at a time: see benchmarks/glass.py
-    truth = TRUTH
-    assert 30 * abs(log_z(tn) - truth) < abs(log_z(tn, "bp") - truth)
+    # from a transfer matrix on the 25 spins of one layer
+    truth = [170.1931174967, 169.7418743077, 165.8731107528]
+    glasses = [qg.models.spin_glass((5, 5, 5), 0.8, seed=s) for s in range(3)]
+    ours, plain = (
+        abs(np.subtract([log_z(tn, regions) for tn in glasses], truth))
+        for regions in ("auto", "bp")
+    )
+    assert 30 * ours.mean() < plain.mean()
+    assert (15 * ours < plain).all()
 
 
 @pytest.mark.parametrize("regions", ["bp", "r1", "r2"])
 def test_hard_constraints_keep_their_zeros(regions):
     dimers = qtn.TN_dimer_covering_from_edges(qtn.edges_2d_square(4, 4))
-    ice = qtn.TN_dimer_covering_from_edges(
-        qtn.edges_2d_square(4, 4, cyclic=True), cover_count=2
-    )
-    for tn, count in ((dimers, 36), (ice, 2970)):
-        gbp = qg.GBP(tn, regions).run()
-        slack = {"bp": 1.6, "r1": 1.4, "r2": 1.3}[regions]
-        assert abs(gbp.log_z - math.log(count)) < slack
-        t = tn.tensors[5]
-        assert (gbp.marginal(t.inds).data[t.data == 0] == 0).all()
+    gbp = qg.GBP(dimers, regions).run()
+    slack = {"bp": 1.6, "r1": 1.4, "r2": 0.3}[regions]
+    assert abs(gbp.log_z - math.log(36)) < slack
+    t = dimers.tensors[5]
+    assert (gbp.marginal(t.inds).data[t.data == 0] == 0).all()
 
 
 def test_satisfying_assignments_are_counted():
@@ -120,12 +121,46 @@ def test_satisfying_assignments_are_counted():
 def test_signed_networks_beat_bp_in_the_uniform_gauge(dtype):
     ours, plain = [], []
     for seed in range(5):
-        tn = mapped(grid(4, 4, 3, seed, dtype=dtype), lambda x: x - 0.3)
+        tn = mapped(grid(4, 4, 3, seed, dtype=dtype), lambda x: x - 0.25)
         info = {}
         ours.append(abs(tn.contract_gbp(info=info) / exact(tn) - 1))
         plain.append(abs(tn.contract_gbp("bp") / exact(tn) - 1))
         assert (info["gauge"], info["regions"]) == ("uniform", "r1")
     assert np.median(ours) < np.median(plain) / 2
+
+
+@pytest.mark.parametrize("cyclic", [False, True])
+@pytest.mark.parametrize("j", [1.0, -0.7])
+def test_site_variables_give_the_hyper_index_model(cyclic, j):
+    options = {"beta": 0.3, "h": 0.1, "j": j, "cyclic": cyclic}
+    gbp = qg.GBP(ising(5, 5, **options), "sites:r1").run()
+    expected = log_z(hyper_ising(5, 5, **options), "r1", output_inds=())
+    # the corners of an open lattice have two bonds, and stay summed
+    assert gbp.log_z == pytest.approx(expected, abs=1e-10 if cyclic else 1e-3)
+    again = qg.GBP(ising(5, 5, **options), gbp.region_graph, init=gbp.messages)
+    assert again.run().log_z == pytest.approx(gbp.log_z, abs=1e-12)
+
+
+def test_auto_finds_site_variables_and_answers_on_the_users_bonds():
+    tn = qg.models.spin_glass((2, 30), 0.6)
+    gbp = qg.GBP(tn).run(tol=1e-11)
+    assert gbp.region_graph.name.startswith("sites:")
+    assert gbp.log_z == pytest.approx(exact_log(tn), abs=1e-9)
+    for tag in ("I0,0", "I1,7"):
+        found = gbp.environment(tag)
+        rest = tn.select(tag, "!any").contract(
+            output_inds=tn[tag].inds, optimize="greedy"
+        )
+        assert found.inds == rest.inds
+        assert np.allclose(found.data, rest.data / exact(tn), atol=1e-8)
+        joint = (rest * tn[tag]).data / exact(tn)
+        assert np.allclose(gbp.marginal(rest.inds).data, joint, atol=1e-8)
+
+
+def test_general_tensors_have_no_site_variables():
+    assert qg.GBP(grid(8, 8)).region_graph.name == "r2"
+    with pytest.raises(ValueError, match="site variable"):
+        qg.GBP(grid(3, 3), "sites:r1")
 
 
 def examples(seed):

@@ -11,6 +11,8 @@ def advice(solver: Solver, tol: float) -> str:
     tries = []
     if solver.status == COLLAPSED:
         what = "its beliefs collapsed to a frozen state"
+        if solver.method == "double-loop":
+            what += ", which regions that overlap this heavily reward"
     else:
         what = f"the residual is {solver.residual:.1e}, above tol={tol:.1e}"
     if solver.status == ITERATION_LIMIT:

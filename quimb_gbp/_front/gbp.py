@@ -14,7 +14,7 @@ import quimb.tensor as qtn
 from .. import _backend as bk
 from .._errors import ConvergenceWarning
 from .._kernels import Messages
-from .._network import Network, read_network
+from .._network import Network, on_sites, read_network
 from .._network.layout import unpack
 from .._observables import LocalQueries, Value, environments, with_gradient
 from .._solver import (
@@ -26,9 +26,11 @@ from .._solver import (
 )
 from .advice import advice
 from .pictures.convergence import plot_convergence
-from .region_graph import RegionGraph
+from .region_graph import SITES, RegionGraph
 
 DEFAULT_MAX_ITERATIONS = 10_000
+#: ``"auto"`` looks for site variables in networks of these many tensors.
+SITES_FROM, SITES_UP_TO = 50, 100_000
 
 
 class GBP:
@@ -40,9 +42,10 @@ class GBP:
         The network, which is never changed. quimb's infinite 2D classes count
         as unit cells.
     regions : str, list, builder or RegionGraph, optional
-        ``"auto"``, ``"bp"``, ``"r1"``, ``"r2"``, ``"r1-voxels"`` or
-        ``"r2-voxels"``; a list of collections of index names, tags or tids;
-        a builder such as `Loops`; or a finished `RegionGraph`.
+        ``"auto"``, ``"bp"``, ``"r1"``, ``"r2"``, ``"r1-stars"``,
+        ``"r1-voxels"`` or ``"r2-voxels"``, each with or without the prefix
+        ``"sites:"``; a list of collections of index names, tags or tids; a
+        builder such as `Loops`; or a finished `RegionGraph`.
     output_inds : (), optional
         Pass ``()`` to sum over open indices, which are otherwise an error.
     gauge : {"auto", "keep", "uniform"}, optional
@@ -91,31 +94,40 @@ class GBP:
             gauge, method, init, damping, diis, seed, update, max_memory
         )
         network = read_network(tn, output_inds, self._is_norm, max_memory)
-        self._prepare(network, regions, settings)
+        self._prepare(network, regions, settings, network.is_live)
 
     @classmethod
-    def _of(cls, network: Network, regions: Any, settings: Settings) -> GBP:
+    def _of(
+        cls, network: Network, regions: Any, settings: Settings, live: bool
+    ) -> GBP:
         gbp = cls.__new__(cls)
-        gbp._prepare(network, regions, settings)
+        gbp._prepare(network, regions, settings, live)
         return gbp
 
     def _prepare(
-        self, live: Network, regions: Any, settings: Settings
+        self, given: Network, regions: Any, settings: Settings, live: bool
     ) -> None:
-        network = live.detached()
+        """Plan and start. With `live`, a gradient will be asked for."""
+        network = given.detached()
         if bk.is_traced(network.like):
             raise TypeError(
                 "Under jax.jit only contract_gbp and norm_gbp work. Call "
                 "the rest outside the compiled function."
             )
         network.require_finite()
-        self._live, self._network = live, network
+        sites = _on_sites(network, regions, settings, live)
+        self._live, self._network = sites or given, sites or network
+        network = self._network.normalised()
+        if sites and isinstance(regions, str):
+            regions = regions.removeprefix(SITES)
         self.region_graph = RegionGraph._of(
             network.layout,
             regions,
             network.nonnegative and settings.gauge != "uniform",
             settings.max_memory,
         )
+        if sites and not self.region_graph.name.startswith(SITES):
+            self.region_graph.name = SITES + self.region_graph.name
         self._solver = Solver(network, self.region_graph._hierarchy, settings)
 
     def __repr__(self) -> str:
@@ -321,10 +333,8 @@ class GBP:
         return self._solver
 
     def _value(self) -> Value:
-        value = Value.of(self._solved())
-        if not bk.is_live(self._live.like) and not bk.is_live(
-            self._live.layers[-1].data
-        ):
+        value = Value.of(self._solved(), self._network)
+        if not self._live.is_live:
             return value
         slopes = environments(self._solver, self._network)
         return with_gradient(value, self._live, slopes)
@@ -349,3 +359,27 @@ class GBP:
             else layout.names[i]
             for i, step in places
         ]
+
+
+def _on_sites(
+    network: Network, regions: Any, settings: Settings, live: bool
+) -> Network | None:
+    """The network on its site variables, if the regions are to be on those."""
+    name = getattr(regions, "name", regions)
+    if isinstance(name, str) and name.startswith(SITES):
+        if live or (sites := on_sites(network)) is None:
+            raise ValueError(
+                f"regions={name!r} needs a finite network of non-negative "
+                "tensors that are each a sum over one site variable, and gives "
+                f"no gradient. Use {name.removeprefix(SITES)!r} here."
+            )
+        return sites
+    suits = (
+        isinstance(regions, str)
+        and regions == "auto"
+        and settings.gauge == "auto"
+        and not live
+        and not getattr(settings.init, "bethe", False)
+        and SITES_FROM <= len(network.arrays) <= SITES_UP_TO
+    )
+    return on_sites(network) if suits else None

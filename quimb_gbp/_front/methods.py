@@ -192,5 +192,9 @@ def _scalar(
     if bk.is_traced(network.detached().like):
         value = solve_traced(network, regions, settings, run)
     else:
-        value = GBP._of(network, regions, settings).run(**run)._value()
+        value = (
+            GBP._of(network, regions, settings, network.is_live)
+            .run(**run)
+            ._value()
+        )
     return value.scalar(network, 0.5 if norm else 1, strip_exponent)

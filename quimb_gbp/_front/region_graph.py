@@ -16,6 +16,9 @@ from .pictures.regions import draw_regions
 
 Region = frozenset[Any]
 
+#: The prefix of presets that are applied to a network's site variables.
+SITES = "sites:"
+
 
 class RegionGraph:
     """Parent regions, their intersections and their counting numbers.
@@ -28,8 +31,8 @@ class RegionGraph:
     tn : TensorNetwork or UnitCell
         A closed network, or a ket, whose norm the regions are then for.
     regions : str, list or builder, optional
-        As in `contract_gbp`. Here ``"auto"`` cannot see the signs, and takes a
-        closed flat network to be non-negative.
+        As in `contract_gbp`. Here ``"auto"`` cannot see the arrays: it takes
+        a flat network to be non-negative, and looks for no site variables.
     output_inds : sequence of str, optional
         The physical indices of a ket. With ``()``, open indices are summed.
     max_memory : float, optional
@@ -49,6 +52,11 @@ class RegionGraph:
         output_inds: Iterable[Hashable] | None = None,
         max_memory: float = DEFAULT_MAX_MEMORY,
     ) -> None:
+        if isinstance(regions, str) and regions.startswith(SITES):
+            raise ValueError(
+                f"Finding the sites for {regions!r} needs the arrays. Use "
+                "GBP(tn, regions).region_graph."
+            )
         layout = read_layout(tn, output_inds)
         self._plan(layout, regions, not layout.layered, max_memory)
 

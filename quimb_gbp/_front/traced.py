@@ -39,8 +39,8 @@ def solve_traced(
 
     def solve(*data: Any) -> Any:
         network = shell.holding([np.asarray(x) for x in data])
-        gbp = GBP._of(network, regions, settings).run(**run)
-        phase, log = Value.of(gbp._solver)
+        gbp = GBP._of(network, regions, settings, live=True).run(**run)
+        phase, log = Value.of(gbp._solver, network)
         slopes = environments(gbp._solver, network)
         return (
             np.asarray(phase, dtype),

@@ -44,6 +44,9 @@ class Kernel(ABC):
     def __init__(self, plan: Plan, network: Network, sizes: Ints) -> None:
         self.plan, self.network = plan, network
         self.positive = network.nonnegative
+        #: Whether the residual also counts how far messages move. A belief of
+        #: plain BP is the product of two, and can settle long before they do.
+        self.strict = plan.hierarchy.bethe
         self.link_ptr = pointers(sizes[plan.link_child])
         self.child_ptr = pointers(sizes)
         #: where the messages end and the children's entries begin

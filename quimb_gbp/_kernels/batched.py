@@ -168,7 +168,11 @@ class BatchedKernel(Kernel):
         run = _compiled() if ar.infer_backend(x) == "jax" else _sweep
         with np.errstate(all="ignore"):
             x, residual = run(
-                (structure, self.positive, filling), arrays, x, anchor, step
+                (structure, self.positive, self.strict, filling),
+                arrays,
+                x,
+                anchor,
+                step,
             )
         return x, float(residual)
 
@@ -240,7 +244,7 @@ class BatchedKernel(Kernel):
 def _sweep(
     static: Any, arrays: Any, x: Array, anchor: Array, step: Step
 ) -> tuple[Array, Array]:
-    structure, positive, filling = static
+    structure, *flags = static
     xp, x, residuals = bk.namespace(x), bk.copy(x), []
     for batches, (operands, groups) in zip(structure, arrays):
         results = xp.concatenate(
@@ -251,9 +255,7 @@ def _sweep(
         )
         for group in groups:
             cavity = bk.gather(results, group.cavities)
-            m, r, residual = update(
-                group, cavity, x, anchor, step, positive, filling
-            )
+            m, r, residual = update(group, cavity, x, anchor, step, *flags)
             x = bk.assign(bk.assign(x, group.messages, m), group.own, r)
             residuals.append(residual)
     return x, xp.stack(residuals).max()

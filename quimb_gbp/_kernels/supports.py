@@ -27,7 +27,7 @@ def expected_entries(level: Level, network: Network) -> Ints:
     density = level.factors.reduce(
         np.multiply, network.density[level.factors.data], 1
     )
-    sparse = (level.entries > _ALWAYS_DENSE) & (density < 0.5)
+    sparse = (level.entries > _ALWAYS_DENSE) & (density < 0.3)
     # a key must fit in 63 bits
     fits = level.entries < 2.0**63
     sparse_entries = np.where(fits, level.entries, 0) * density

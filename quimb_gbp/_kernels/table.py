@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
+from scipy.special import entr
 
 from .. import _backend as bk
 from .._network import Network
@@ -100,6 +101,7 @@ class TableKernel(Kernel):
                     self.positive,
                     self._parallel,
                     i == count - 1,
+                    self.strict,
                     bk.is_complex(x),
                 )
             )
@@ -112,6 +114,13 @@ class TableKernel(Kernel):
         with np.errstate(divide="ignore", invalid="ignore"):
             logs = np.log(sums if self.positive else sums.astype(complex))
         return logs + scale + self._scale
+
+    def parent_entropies(self, x: np.ndarray) -> np.ndarray:
+        """The entropy of each parent's belief, which must be non-negative."""
+        self._rebuild(x)
+        rows = Ragged(self._parent_ptr, self._belief)
+        p = rows.data / rows.spread(rows.reduce(np.add, rows.data))
+        return rows.reduce(np.add, entr(p))
 
     def is_empty(self) -> bool:
         weight = self._weight

@@ -123,6 +123,7 @@ def sweep(
     positive: bool,
     parallel: bool,
     last: bool,
+    strict: bool,
     is_complex: bool,
 ) -> float:
     """Update each child in turn, and return the largest residual.
@@ -254,6 +255,18 @@ def sweep(
                     kept += abs(
                         cavities[own + i] * x[start + i] * child_weight[at + i]
                     )
+            if strict:
+                top, peak = 0.0, 0.0
+                for i in range(n):
+                    if child_weight[at + i] != 0:
+                        top = max(
+                            top, abs(cavities[new + i] / cavities[own + i])
+                        )
+                        peak = max(peak, abs(x[start + i]))
+                for i in range(n):
+                    if child_weight[at + i] != 0:
+                        value = cavities[new + i] * turn / cavities[own + i]
+                        gap = max(gap, abs(value / top - x[start + i] / peak))
             residual = gap if not gap <= residual else residual
             peak = 0.0
             for i in range(n):

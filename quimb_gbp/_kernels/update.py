@@ -42,6 +42,7 @@ def update(
     anchor: Array,
     step: Step,
     positive: bool,
+    strict: bool,
     filling: bool,
 ) -> tuple[Array, Array, Array]:
     """The new messages, the new ``r`` and the largest residual.
@@ -79,6 +80,7 @@ def update(
     if not positive:
         m = m * _unit(bk.total((cavity * m).conj() * old_marginal, 1))
         marginal = cavity * m
+    moved = abs(_peaked(m) - _peaked(old_m)).max() if strict else 0.0
     m = (m + step.damping * (old_m / kept - m)) * (m != 0)
 
     if filling:
@@ -88,7 +90,7 @@ def update(
         return m, xp.where(settled, old_r, r), (abs(m - old_m) / scale).max()
     gap = bk.total(abs(old_marginal - marginal), 1).max()
     drift = (bk.total(abs(weight * (r - held)), 1) * (stiffness > 0)).max()
-    return m / bk.nonzero(bk.largest(abs(m), 1)), r, xp.maximum(gap, drift)
+    return _peaked(m), r, xp.maximum(gap, drift).clip(moved, None)
 
 
 def _exp(logs: Array, allowed: Array, floor: float) -> Array:
@@ -96,6 +98,10 @@ def _exp(logs: Array, allowed: Array, floor: float) -> Array:
     xp = bk.namespace(logs)
     peak = bk.largest(xp.where(allowed, logs, -1e30), 1)
     return xp.exp((logs - peak).clip(floor, 0.0)) * allowed
+
+
+def _peaked(x: Array) -> Array:
+    return x / bk.nonzero(bk.largest(abs(x), 1))
 
 
 def _size(x: Array) -> Array:

@@ -4,6 +4,7 @@ from .cell import UnitCell, as_network
 from .layout import Layout
 from .network import Network
 from .reduce import read_layout, read_network
+from .sites import on_sites
 from .tables import Tables
 
 __all__ = [
@@ -12,6 +13,7 @@ __all__ = [
     "Tables",
     "UnitCell",
     "as_network",
+    "on_sites",
     "read_layout",
     "read_network",
 ]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import string
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
@@ -61,21 +62,30 @@ def find_coordinates(layout: Layout) -> Coordinates | None:
     return Coordinates(factors, variables, on_variables, extent, wraps)
 
 
-def _parse(labels: list[Iterable[Any]]) -> Ints | None:
-    """The longest tuple of integers among each one's names, from 0 up."""
+def site_label(names: Iterable[Any]) -> str:
+    """What follows the letters in the name that gives a site, if any does."""
+    match = _site_match(names)
+    return match[0].lstrip(string.ascii_letters) if match else ""
+
+
+def _site_match(names: Iterable[Any]) -> re.Match[str] | None:
+    """The first name with several coordinates, or else with one."""
+    best = None
+    for name in names:
+        if isinstance(name, str) and (match := _SITE.fullmatch(name)):
+            if "," in match[1]:
+                return match
+            best = best or match
+    return best
+
+
+def _parse(labels: Iterable[Iterable[Any]]) -> Ints | None:
+    """The coordinates in each one's names, counted from 0."""
     found = []
     for names in labels:
-        best = ""
-        for name in names:
-            match = isinstance(name, str) and _SITE.fullmatch(name)
-            if match:
-                best = best or match[1]
-                if "," in match[1]:
-                    best = match[1]
-                    break
-        if not best:
+        if not (match := _site_match(names)):
             return None
-        found.append(best)
+        found.append(match[1])
     if len({text.count(",") for text in found}) != 1:
         return None
     try:

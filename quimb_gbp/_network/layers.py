@@ -101,7 +101,7 @@ def find_layers(tn: Any) -> tuple[Ints, Ints] | None:
     if "KET" in tn.tag_map and "BRA" in tn.tag_map:
         layer = np.array(["BRA" in t.tags for t in tensors], dtype=np.int64)
     else:
-        if getattr(tn, "nsites", 0) * 2 != len(tensors):
+        if not tensors or getattr(tn, "nsites", 0) * 2 != len(tensors):
             return None
         site = site_labels(tn, tensors)
         if site is None or (np.bincount(site) != 2).any():

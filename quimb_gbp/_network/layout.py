@@ -89,14 +89,11 @@ class Layout:
         return {name: i for i, name in enumerate(self.names)}
 
     @cached_property
-    def tensor_number(self) -> dict[int, int]:
-        return {tid: i for i, tid in enumerate(self.tids)}
-
-    @cached_property
-    def tagged(self) -> dict[str, list[int]]:
-        """The tensors that carry each tag."""
-        found: dict[str, list[int]] = {}
-        for i, tags in enumerate(self.tags):
+    def tagged(self) -> dict[str | int, list[int]]:
+        """The tensors that carry each tag or tid."""
+        found: dict[str | int, list[int]] = {}
+        for i, (tid, tags) in enumerate(zip(self.tids, self.tags)):
+            found.setdefault(tid, []).append(i)
             for tag in tags:
                 found.setdefault(tag, []).append(i)
         return found
@@ -108,9 +105,9 @@ class Layout:
             return regions.reduce(np.multiply, sizes, 1)
 
     def tensors_named(self, name: Any) -> list[int]:
-        """The tensors with a tag, or the one with a tid."""
-        if isinstance(name, numbers.Integral) and name in self.tensor_number:
-            return [self.tensor_number[int(name)]]
+        """The tensors with a tag, or a tid."""
+        if isinstance(name, numbers.Integral) and name in self.tagged:
+            return self.tagged[int(name)]
         # the site types of quimb's infinite networks need not be strings
         if self.dim or isinstance(name, str):
             return self.tagged.get(str(name), [])

@@ -32,6 +32,8 @@ class Network:
     #: the array and the indices of each tensor, as given
     arrays: list[Array]
     inds: list[tuple[Hashable, ...]]
+    #: what each layer of each factor has been divided by
+    scales: tuple[np.ndarray, ...] = ()
 
     @property
     def like(self) -> Array:
@@ -53,14 +55,33 @@ class Network:
         layers = tuple(t.holding(x) for t, x in zip(self.layers, data))
         return replace(self, layers=layers)
 
-    def normalised(self) -> tuple[Network, list[np.ndarray]]:
-        """Divide each array by its largest modulus, and return those too."""
-        peaks = [tables.peaks() for tables in self.layers]
-        layers = tuple(
-            tables.scaled(bk.nonzero(peak))
-            for tables, peak in zip(self.layers, peaks)
-        )
-        return replace(self, layers=layers), peaks
+    def normalised(self) -> Network:
+        """The same network with each array's scale moved to `scales`.
+
+        A flat network loses each array's overall phase too, so that tensors which are
+        non-negative up to a factor are treated as non-negative.
+        """
+        scales = [bk.nonzero(tables.peaks()) for tables in self.layers]
+        flat = not self.layout.layered
+        if flat and not self.nonnegative:
+            sums = (
+                self.layers[0].scaled(scales[0]).per_array(lambda m: m.sum(1))
+            )
+            scales[0] = scales[0] * bk.nonzero(sums) / abs(bk.nonzero(sums))
+        layers = [t.scaled(scale) for t, scale in zip(self.layers, scales)]
+        data = layers[0].data
+        if (
+            flat
+            and bk.is_complex(data)
+            and abs(data.imag).max() < 10 * bk.precision(data)
+        ):
+            layers = [layers[0].holding(data.real)]
+        return replace(self, layers=tuple(layers), scales=tuple(scales))
+
+    @property
+    def log_scale(self) -> complex:
+        """The logarithm of the product of `scales`."""
+        return complex(np.log(np.array(self.scales, dtype=complex)).sum())
 
     def require_finite(self) -> None:
         """Refuse NaN and infinite entries, naming the tensor."""
@@ -78,6 +99,11 @@ class Network:
             "The tensors of one site overflow to infinite entries when they "
             "are joined. Call equalize_norms(1.0) on the network first."
         )
+
+    @property
+    def is_live(self) -> bool:
+        """Whether a gradient may be asked of its value."""
+        return any(bk.is_live(tables.data) for tables in self.layers)
 
     def detached(self) -> Network:
         """The same network, cut off from automatic differentiation."""

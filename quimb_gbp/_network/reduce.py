@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Hashable, Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import chain
 from typing import Any
 
@@ -24,17 +24,17 @@ from .tables import Tables
 
 
 @dataclass(frozen=True)
-class _Source:
-    """Tensors, each with its factor and layer, and the links between cells."""
+class Source:
+    """What is known of each tensor, and the links between cells."""
 
-    tensors: dict[int, Any]
+    tids: list[int]
+    tags: list[Iterable[str]]
+    shapes: list[tuple[int, ...]]
     inds: list[tuple[Hashable, ...]]
     factor: Ints
     layer: Ints
     links: list[Any]
     exponent: Any
-    #: whether `tensors` holds only a ket, whose bra `inds` also lists
-    mirrored: bool
 
 
 def read_layout(
@@ -43,7 +43,7 @@ def read_layout(
     """The layout of a closed network, or of the norm of an open one."""
     tn = as_network(tn)
     norm = bool(physical_inds(tn, output_inds))
-    return _lay_out(_source(tn, output_inds, norm))[0]
+    return _lay_out(_source(tn, output_inds, norm)[0])[0]
 
 
 def read_network(
@@ -53,10 +53,12 @@ def read_network(
     max_memory: float,
 ) -> Network:
     """Reduce `tn`, or its norm, to factors."""
-    source = _source(as_network(tn), output_inds, norm)
-    arrays = dense_arrays(source.tensors, max_memory)
-    if source.mirrored:
-        arrays = arrays + [x.conj() for x in arrays]
+    source, tensors = _source(as_network(tn), output_inds, norm)
+    arrays = dense_arrays(tensors, max_memory)
+    return assemble(source, arrays + [x.conj() for x in arrays * norm])
+
+
+def assemble(source: Source, arrays: list[Array]) -> Network:
     layout, labels, plain, inner = _lay_out(source)
 
     layers = []
@@ -79,7 +81,10 @@ def read_network(
     )
 
 
-def _source(tn: Any, output_inds: Any, norm: bool) -> _Source:
+def _source(
+    tn: Any, output_inds: Any, norm: bool
+) -> tuple[Source, dict[int, Any]]:
+    """The source, and the user's tensors: for a norm, only the ket's."""
     cell, links = tn, []
     if isinstance(tn, UnitCell):
         tn, links = tn.tn, list(tn.links)
@@ -91,11 +96,18 @@ def _source(tn: Any, output_inds: Any, norm: bool) -> _Source:
         inds = [t.inds for t in ket]
         inds += [tuple(names.get(ix, ix) for ix in row) for row in inds]
         links += [(names[a], names[b], offset) for a, b, offset in links]
-        factor = np.tile(ket_factors(tn, ket), 2)
-        layer = np.repeat([0, 1], len(ket))
-        return _Source(
-            tensors, inds, factor, layer, links, 2 * tn.exponent, True
+        source = Source(
+            # the bra's tensors get negative tids
+            tids=[*tensors, *(-1 - tid for tid in tensors)],
+            tags=[[*t.tags, tag] for tag in ("KET", "BRA") for t in ket],
+            shapes=[t.shape for t in ket] * 2,
+            inds=inds,
+            factor=np.tile(ket_factors(tn, ket), 2),
+            layer=np.repeat([0, 1], len(ket)),
+            links=links,
+            exponent=2 * tn.exponent,
         )
+        return source, tensors
 
     linked = {ix for a, b, _ in links for ix in (a, b)}
     if output_inds is not None and len(tuple(output_inds)):
@@ -112,12 +124,21 @@ def _source(tn: Any, output_inds: Any, norm: bool) -> _Source:
         )
     flat = np.arange(len(tensors)), np.zeros(len(tensors), dtype=np.int64)
     factor, layer = (not links and find_layers(tn)) or flat
-    inds = [t.inds for t in tensors.values()]
-    return _Source(tensors, inds, factor, layer, links, tn.exponent, False)
+    source = Source(
+        tids=list(tensors),
+        tags=[t.tags for t in tensors.values()],
+        shapes=[t.shape for t in tensors.values()],
+        inds=[t.inds for t in tensors.values()],
+        factor=factor,
+        layer=layer,
+        links=links,
+        exponent=tn.exponent,
+    )
+    return source, tensors
 
 
 def _lay_out(
-    source: _Source,
+    source: Source,
 ) -> tuple[Layout, Ragged, Ints, dict[int, list[int]]]:
     """Fuse indices into variables.
 
@@ -125,8 +146,6 @@ def _lay_out(
     factors can use their tensor's array as it is, and the indices that join
     the layers of each factor.
     """
-    copies = 1 + source.mirrored
-    tensors = list(source.tensors.values())
     names = list(dict.fromkeys(chain.from_iterable(source.inds)))
     number = dict(zip(names, range(len(names))))
     legs = Ragged(
@@ -135,8 +154,8 @@ def _lay_out(
             map(number.__getitem__, chain.from_iterable(source.inds)), np.int64
         ),
     )
-    shapes = chain.from_iterable(t.shape for t in tensors)
-    size = _sizes(legs, np.tile(np.fromiter(shapes, np.int64), copies), names)
+    shapes = chain.from_iterable(source.shapes)
+    size = _sizes(legs, np.fromiter(shapes, np.int64), names)
 
     # a link makes its second index an alias of its first, in another cell
     root, step = np.arange(len(names)), np.zeros(len(names), dtype=np.int64)
@@ -161,7 +180,11 @@ def _lay_out(
     in_bra = np.bincount(index, layer, minlength=len(names))
     shared = (in_bra > 0) & (in_bra < uses)
     layered = bool(source.layer.any())
-    bond = (size > 1) & (uses > 0) & ~(layered & (ends.lengths == 1))
+    # an index inside a factor of several tensors is summed when they join
+    grouped = np.bincount(source.factor) > 1
+    inside = np.zeros(len(names), dtype=bool)
+    inside[index[grouped[factor]]] = True
+    bond = (size > 1) & (uses > 0) & ~(inside & (ends.lengths == 1))
     bonds = np.flatnonzero(bond)
     first, fused_as = classify(ends.set_hash()[bonds])
     variable = np.full(len(names), -1)
@@ -193,7 +216,6 @@ def _lay_out(
         inner.setdefault(int(factor[leg]), []).append(int(index[leg]))
     wide = np.bincount(factor[size[index] > 1], minlength=factors)
     wide[lone] += 1
-    tids = list(source.tensors)
     layout = Layout(
         axes=axes,
         scopes=scopes,
@@ -204,14 +226,11 @@ def _lay_out(
         index_step=step,
         index_root=root,
         fused=Ragged.from_pairs(fused_as[by_layer], bonds[by_layer], count),
-        tids=tids + [-1 - tid for tid in tids] * source.mirrored,
+        tids=source.tids,
         tensor_factor=source.factor,
-        tags=[t.tags for t in tensors] * copies,
+        tags=source.tags,
     )
-    if source.mirrored:
-        sides = [[*t.tags, tag] for tag in ("KET", "BRA") for t in tensors]
-        layout = replace(layout, tags=list(sides))
-    plain = (wide == scopes.lengths) & (not layered)
+    plain = (wide == scopes.lengths) & ~grouped
     return layout, legs.holding(index + len(names) * hop), plain, inner
 
 

@@ -18,6 +18,7 @@ from .._kernels import Kernel, TableKernel
 from .._network import Network
 from .._ragged import Ragged
 from .._solver import Solver
+from .charges import NEUTRAL, Charges, find_charges
 from .cluster import Cluster, Place, Stitcher
 from .contract import Term, contract
 from .dense import dense_state, require_nonzero
@@ -73,6 +74,9 @@ class LocalQueries:
         columns = {("bra", label): size for label, size in rows.items()}
         size = int(np.prod(list(rows.values())))
         rho = self._contract(terms, {**rows, **columns}).reshape(size, size)
+        # plain BP is left to break the symmetry, as quimb's does
+        if self._charges and not self.solver.hierarchy.bethe:
+            rho = rho * bk.convert(self._same_charge(indices), rho)
         rho = rho / rho.diagonal().sum()
         return (rho + rho.T.conj()) / 2
 
@@ -99,6 +103,8 @@ class LocalQueries:
             for x, labels in terms
         ]
         found = self._contract(terms, output)
+        if len(layout.tids) == len(layout.scopes) and self._charges:
+            found = found * bk.convert(self._neutral(wanted, output), found)
         found = found / abs(found).max()
         norm = self._contract([(found, list(output)), *own], {}, exact=True)
         names = {
@@ -107,6 +113,55 @@ class LocalQueries:
             for index in self._indices(i)
         }
         return found / norm, [names[label] for label in output]
+
+    @cached_property
+    def _charges(self) -> Charges | None:
+        return find_charges(self.network)
+
+    def _same_charge(self, indices: list[Place]) -> np.ndarray:
+        """Which entries of a density matrix the conserved charges allow."""
+        assert self._charges is not None
+        charge = np.zeros(1)
+        for index, _ in indices:
+            factor = self.layout.tensor_factor[self._first_tensor[index]]
+            own = self._charges.axes[self._charges.factor_axes[factor][-1]]
+            if len(own) != self.layout.index_size[index]:
+                return np.ones(())
+            charge = np.add.outer(charge, own).ravel()
+        return abs(charge[:, None] - charge) < NEUTRAL
+
+    def _neutral(
+        self, factors: set[Place], output: dict[Hashable, int]
+    ) -> np.ndarray:
+        """Which entries of an environment the conserved charges allow."""
+        assert self._charges is not None
+        total, order = np.zeros([1] * len(output)), list(output)
+        for factor in factors:
+            inner = self._charges.axes[
+                self._charges.factor_axes[factor[0]][-1]
+            ]
+            total = total + inner[0] - self._charges.totals[factor[0]]
+            for column, code in enumerate(self.stitcher.scope(factor)):
+                axes = self._user_axes(code)
+                if axes and all(label in output for label in axes):
+                    own = self._charges.axes[
+                        self.layout.scopes.ptr[factor[0]] + column
+                    ]
+                    places = [order.index(label) for label in axes]
+                    own = own.reshape(*axes.values()).transpose(
+                        np.argsort(places)
+                    )
+                    total = total + own.reshape(
+                        [axes.get(k, 1) for k in order]
+                    )
+                elif not axes:
+                    total = (
+                        total
+                        + self._charges.axes[
+                            self.layout.scopes.ptr[factor[0]] + column
+                        ][0]
+                    )
+        return abs(total) < NEUTRAL
 
     @cached_property
     def _state(self) -> tuple[Kernel, Array]:
@@ -262,5 +317,5 @@ class LocalQueries:
         output: dict[Hashable, int],
         exact: bool = False,
     ) -> Array:
-        like, limit = self.solver.network.like, self.solver.settings.max_memory
+        like, limit = self.network.like, self.solver.settings.max_memory
         return contract(terms, output, like, limit, exact)

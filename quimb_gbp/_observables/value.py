@@ -13,6 +13,7 @@ from .. import _backend as bk
 from .._backend import Array
 from .._network import Network
 from .._solver import Solver
+from .charges import NEUTRAL, find_charges
 from .dense import batched_state
 
 
@@ -23,11 +24,11 @@ class Value(NamedTuple):
     log: Any
 
     @classmethod
-    def of(cls, solver: Solver) -> Value:
-        log_z, network = solver.log_z(), solver.network
+    def of(cls, solver: Solver, network: Network) -> Value:
+        log_z = solver.log_z()
         if solver.is_zero:
             return cls(0.0, -math.inf)
-        if network.hermitian or not cmath.isfinite(log_z):
+        if solver.network.hermitian or not cmath.isfinite(log_z):
             return cls(1.0, log_z.real)
         if bk.is_complex(network.like):
             return cls(cmath.exp(1j * log_z.imag), log_z.real)
@@ -69,12 +70,20 @@ def environments(solver: Solver, network: Network) -> list[Array]:
     found = kernel.environments(x)
     if (gauge := solver.frame.gauge) is not None:
         found = gauge.pull_back(kernel.network.layers[0].holding(found[0]))
-    # the solver's tensors are the user's, each divided by its largest entry
+    if not network.layout.layered and (charges := find_charges(network)):
+        neutral = np.concatenate(
+            [
+                (abs(charges.excess(members)) < NEUTRAL).ravel()
+                for members in network.layers[0].blocks.rows()
+            ]
+        )
+        found = [found[0] * bk.convert(neutral, found[0])]
+    # the solver's tensors are the user's, each divided by its scale
     return [
-        tables.holding(bk.convert(own, tables.data))
-        .scaled(tables.peaks())
-        .data
-        for tables, own in zip(network.layers, found)
+        tables.holding(bk.convert(own, tables.data)).scaled(scale).data
+        for tables, own, scale in zip(
+            network.layers, found, solver.network.scales
+        )
     ]
 
 

@@ -18,7 +18,7 @@ from .._network.layout import pack
 from .._ragged import Ints, Ragged, classify, scramble
 from .cages import MOST_FACES, cages
 from .rings import loops, plaquettes
-from .sets import contained, distinct, maximal, overlaps, pair_count
+from .sets import contained, distinct, holders, maximal, overlaps, pair_count
 
 
 class Builder(ABC):
@@ -77,6 +77,25 @@ class Plaquettes(Builder):
 
     def _build(self, layout: Layout, max_memory: float) -> Ragged:
         return variables_of(plaquettes(layout), layout, self.kind)
+
+
+@dataclass(frozen=True)
+class Stars(Builder):
+    """What the preset ``"r1-stars"`` stands for."""
+
+    def _build(self, layout: Layout, max_memory: float) -> Ragged:
+        return stars(plaquettes(layout), layout)
+
+
+def stars(rings: Ragged, layout: Layout) -> Ragged:
+    """For each variable, the R1 regions of all its plaquettes together."""
+    faces = variables_of(rings, layout, "r1")
+    around = holders(faces, layout.count)
+    code = faces.data[around.data]
+    each = faces.take(faces.owner[around.data]).shifted(
+        code % layout.count - code
+    )
+    return Ragged(each.ptr[around.ptr], each.data).as_sets()
 
 
 @dataclass(frozen=True)
@@ -155,6 +174,7 @@ class Cages(Builder):
 NAMED: dict[str, Builder] = {
     "r1": Plaquettes("r1"),
     "r2": Plaquettes("r2"),
+    "r1-stars": Stars(),
     "r1-voxels": Cages(kind="r1"),
     "r2-voxels": Cages(kind="r2"),
 }
@@ -164,7 +184,7 @@ NAMED: dict[str, Builder] = {
 class Joined(Builder):
     """Larger regions, each the union of neighbouring ones.
 
-    A region's neighbours are those that share the most indices with it: for
+    Neighbours share a part that is not within a larger shared part: for
     plaquettes a side, and for cages a face.
 
     Parameters
@@ -197,14 +217,18 @@ class Joined(Builder):
             return base
         if (need := 64 * pair_count(base, base, count)) > max_memory:
             raise too_large("Joining these regions", need, max_memory)
-        a, b, shift, shared = map(
-            np.concatenate,
-            zip(*((*p, s.lengths) for p, s in overlaps(base, base, count))),
+        placed, pieces = zip(*overlaps(base, base, count))
+        a, b, shift = map(np.concatenate, zip(*placed))
+        shared = Ragged.join(pieces)
+        # number codes by their place, to compare only one region's overlaps
+        owner = shared.spread(a)
+        shared = shared.holding(
+            base.ptr[owner] + base.locate(owner, shared.data)
         )
-        shared[shared == base.lengths[a]] = 0
-        most = np.zeros(len(base), dtype=np.int64)
-        np.maximum.at(most, a, shared)
-        near = (shared > 0) & (shared >= np.minimum(most[a], most[b]))
+        near = shared.lengths < base.lengths[a]
+        inside = contained(shared, shared, len(base.data))
+        larger = shared.lengths[inside.outer] > shared.lengths[inside.inner]
+        near[inside.inner[larger & near[inside.outer]]] = False
         n = len(base)
         beside = Ragged.from_pairs(
             a[near], (b + n * (shift // count))[near], n

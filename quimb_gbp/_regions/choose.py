@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+import contextlib
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -10,15 +11,18 @@ import numpy as np
 from .._errors import TooLargeError
 from .._network import Layout
 from .._ragged import Ragged
-from .builders import NAMED, Builder, variables_of, with_loose_faces
+from .builders import NAMED, Builder, stars, variables_of, with_loose_faces
 from .cages import cages
 from .hierarchy import Hierarchy, bethe_hierarchy, kikuchi_hierarchy
 from .rings import coverage, plaquettes
 
 #: ``"auto"`` takes R2 regions while all of them have this many entries.
 R2_BUDGET = 2**21
-#: It takes no R2 region and no voxel with more entries than this.
+#: The same for stars, which it tries first on hyper-indices.
+STAR_BUDGET = 2**18
+#: It takes no R2 region, and no voxel, with more entries than these.
 LARGEST_TABLE = 2**12
+LARGEST_VOXEL = 2**15
 #: It takes no plaquette of more tensors than this.
 LONGEST_PLAQUETTE = 10
 #: It looks for cages only if no bond lies in more plaquettes than this.
@@ -41,8 +45,8 @@ def choose_hierarchy(
                 f"{presets()}, or give a list of regions."
             )
         if regions == "auto":
-            name, parents = _automatic(layout, nonnegative)
-        elif regions == "bp":
+            return _automatic(layout, nonnegative, max_memory)
+        if regions == "bp":
             name, parents = regions, None
         else:
             name, parents = regions, NAMED[regions]._build(layout, max_memory)
@@ -83,48 +87,66 @@ def _listed(layout: Layout, region: Any) -> list[int]:
     return codes
 
 
-def _automatic(layout: Layout, nonnegative: bool) -> tuple[str, Ragged | None]:
+def _automatic(
+    layout: Layout, nonnegative: bool, max_memory: float
+) -> tuple[str, Hierarchy]:
     """The largest regions that are cheap and overlap in a safe way."""
-    try:
-        rings = plaquettes(layout)
-    except TooLargeError:
-        return "bp", None
+    with contextlib.suppress(TooLargeError):
+        for name, regions in _candidates(layout, nonnegative):
+            hierarchy = kikuchi_hierarchy(layout, regions, max_memory)
+            # wide regions on a small torus meet on both sides
+            if name in ("r2", "r1-stars") and hierarchy.has_split_child:
+                continue
+            # in the uniform gauge no state can freeze
+            if not (nonnegative and hierarchy.overcounts):
+                return name, hierarchy
+    return "bp", bethe_hierarchy(layout)
+
+
+def _candidates(
+    layout: Layout, nonnegative: bool
+) -> Iterator[tuple[str, Ragged]]:
+    """Regions within the budget, best first."""
+    rings = plaquettes(layout)
     rings = rings.take(rings.lengths <= 2 * LONGEST_PLAQUETTE)
     crowding = coverage(rings, layout).max()
-    if crowding > 2 and nonnegative:
-        if crowding <= MOST_CROWDED and (voxels := _voxels(rings, layout)):
-            return voxels
+    if nonnegative and 2 < crowding <= MOST_CROWDED:
+        for regions in _voxels(rings, layout):
+            yield "r1-voxels", regions
+    if crowding > (2 if nonnegative else MOST_CROWDED):
         rings = _sheet(rings, layout)
-    elif crowding > MOST_CROWDED:
-        rings = _sheet(rings, layout)
-    if not len(rings):
-        return "bp", None
-    if nonnegative and len(rings) <= R2_BUDGET // 8:
+    if nonnegative and 0 < len(rings) <= R2_BUDGET // 8:
         wide = variables_of(rings, layout, "r2")
-        if _is_cheap(wide, layout):
-            return "r2", wide
-    return "r1", variables_of(rings, layout, "r1")
+        if crowding <= 2 and layout.degrees.max() > 2:
+            around = stars(rings, layout)
+            if _is_cheap(around, layout, STAR_BUDGET):
+                yield "r1-stars", around
+        if _is_cheap(wide, layout, R2_BUDGET) and (
+            wide.lengths.sum()
+            > variables_of(rings, layout, "r1").lengths.sum()
+        ):
+            yield "r2", wide
+    if len(rings):
+        yield "r1", variables_of(rings, layout, "r1")
 
 
-def _is_cheap(regions: Ragged, layout: Layout) -> bool:
+def _is_cheap(regions: Ragged, layout: Layout, budget: int) -> bool:
     entries = layout.entries(regions)
-    return entries.max() <= LARGEST_TABLE and entries.sum() <= R2_BUDGET
+    return entries.max() <= LARGEST_TABLE and entries.sum() <= budget
 
 
-def _voxels(rings: Ragged, layout: Layout) -> tuple[str, Ragged] | None:
+def _voxels(rings: Ragged, layout: Layout) -> Iterator[Ragged]:
     """Voxel regions, if cages fill the network as they do a 3D lattice."""
     try:
         closed = cages(rings, layout)
     except TooLargeError:
-        return None
+        return
     legs = with_loose_faces(closed, rings, layout)
     loose = legs.take(np.arange(len(closed), len(legs)))
-    if not len(closed) or coverage(loose, layout).max() > 2:
-        return None
-    regions = variables_of(legs, layout, "r1")
-    if layout.entries(regions).max() > 8 * LARGEST_TABLE:
-        return None
-    return "r1-voxels", regions
+    if len(closed) and coverage(loose, layout).max() <= 2:
+        regions = variables_of(legs, layout, "r1")
+        if layout.entries(regions).max() <= LARGEST_VOXEL:
+            yield regions
 
 
 def _sheet(rings: Ragged, layout: Layout) -> Ragged:

@@ -19,6 +19,7 @@ from .sets import (
     maximal,
     overlaps,
     pair_count,
+    positions,
 )
 
 # What planning takes, in bytes, for each pair of regions at one variable.
@@ -44,6 +45,40 @@ class Hierarchy:
     child_factors: Placed
     #: whether this is plain BP, with one parent for each factor
     bethe: bool
+
+    @property
+    def has_split_child(self) -> bool:
+        """Whether a child that counts is in pieces that no factor joins."""
+        children, inside = self.children, self.child_factors
+        columns = positions(children, self.layout.scopes, inside)
+        place = columns.shifted(children.ptr[inside.outer]).data
+        edges = place, columns.spread(place[columns.ptr[:-1]])
+        size = len(children.data)
+        graph = coo_array((np.ones(len(place), bool), edges), (size, size))
+        part = connected_components(graph, directed=False)[1]
+        pieces = children.holding(part).as_sets().lengths
+        return bool(((pieces > 1) & (self.counts != 0)).any())
+
+    @cached_property
+    def overcounts(self) -> bool:
+        """Whether the regions reward states that are frozen together.
+
+        A mixture of two frozen states has the entropy ln 2 in every region,
+        and so ln 2 times the sum of all counting numbers. That sum is 1 for
+        a disc or a tree, and 2 for a sphere, but grows with the size of the
+        network if regions overlap too much.
+        """
+        total = len(self.parents) + int(self.counts.sum())
+        if self.layout.dim:
+            return total > 0 and len(self.children) > 0
+        if total <= 2:
+            return False
+        size = len(self.parents) + len(self.children)
+        edges = self.within.outer, len(self.parents) + self.within.inner
+        graph = coo_array((np.ones(len(edges[0]), bool), edges), (size, size))
+        part = connected_components(graph, directed=False)[1]
+        counts = np.concatenate([np.ones(len(self.parents)), self.counts])
+        return bool(np.bincount(part, counts).max() > 2)
 
     @cached_property
     def fingerprint(self) -> int:

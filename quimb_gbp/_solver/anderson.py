@@ -21,9 +21,11 @@ class Anderson:
     The history holds only differences, for which single precision is enough.
     """
 
-    def __init__(self, size: int, positive: bool, depth: int = 8) -> None:
+    def __init__(
+        self, size: int, positive: bool, wary: bool, depth: int = 8
+    ) -> None:
         self.depth = int(np.clip(_MOST_ENTRIES // (2 * size + 1), 3, depth))
-        self.positive = positive
+        self.positive, self.wary = positive, wary
         self.reset()
 
     def reset(self) -> None:
@@ -77,7 +79,7 @@ class Anderson:
 
         # Near a saddle the iteration moves away, and the extrapolation points
         # back against it. Following it would settle on the saddle.
-        if self.positive and float(xp.vdot(jump + step, step)) < 0:
+        if self.wary and float(xp.vdot(jump + step, step).real) < 0:
             return image
         longest = float(abs(jump).max())
         if longest > _LONGEST_JUMP:

@@ -8,8 +8,6 @@ from __future__ import annotations
 
 import numpy as np
 
-# Weights of a bond below this share of the largest are rounded up to it.
-_SMALLEST_WEIGHT = 1e-8
 # Messages whose overlap is below this give no usable basis.
 _SMALLEST_OVERLAP = 1e-6
 
@@ -32,7 +30,7 @@ def uniform_basis(a: np.ndarray, b: np.ndarray, number: int) -> np.ndarray:
     # each end makes the two messages equal
     v = b - d[:, 0] * a
     metric = eye - _outer(a) + _outer(b) / d + _outer(v) / (d * (1 + d))
-    half = _power(metric, 0.5)
+    half = _root(metric, 1e-16)
     w = _unit((half @ a[..., None])[..., 0])
     w = w * _phase(w.sum(1, keepdims=True)).conj()
     # two reflections make the smallest rotation from w to u
@@ -40,7 +38,9 @@ def uniform_basis(a: np.ndarray, b: np.ndarray, number: int) -> np.ndarray:
     return _spin(size, number) @ turn @ half
 
 
-def balanced_basis(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+def balanced_basis(
+    a: np.ndarray, b: np.ndarray, precision: float
+) -> np.ndarray:
     """A basis in which a norm's messages are equal, diagonal and real.
 
     `a` and `b` are positive matrices, up to a phase. In this basis Hermitian
@@ -49,7 +49,7 @@ def balanced_basis(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     roots = []
     for m in (a, b.conj()):
         m = m / _phase(np.trace(m, axis1=1, axis2=2))[:, None, None]
-        roots.append(_power((m + _dagger(m)) / 2, 0.5))
+        roots.append(_root((m + _dagger(m)) / 2, precision**0.6))
     left, weights, _ = np.linalg.svd(roots[1] @ roots[0])
     # fix each vector's phase by its largest entry
     ket = _dagger(left) @ roots[1] / np.sqrt(weights)[..., None]
@@ -80,11 +80,12 @@ def _spin(size: int, number: int) -> np.ndarray:
     return frames[0] @ frames[1].T
 
 
-def _power(matrices: np.ndarray, exponent: float) -> np.ndarray:
+def _root(matrices: np.ndarray, smallest: float) -> np.ndarray:
+    """Square roots, with tiny eigenvalues raised so that they invert."""
     values, vectors = np.linalg.eigh(matrices)
-    least = _SMALLEST_WEIGHT**2 * abs(values).max(axis=1, keepdims=True)
+    least = smallest * abs(values).max(axis=1, keepdims=True)
     values = np.maximum(abs(values), least + (least == 0))
-    return vectors * values[:, None] ** exponent @ _dagger(vectors)
+    return vectors * values[:, None] ** 0.5 @ _dagger(vectors)
 
 
 def _dagger(matrices: np.ndarray) -> np.ndarray:

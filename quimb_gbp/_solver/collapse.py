@@ -8,10 +8,11 @@ stationary there, and the value is wrong.
 from __future__ import annotations
 
 import numpy as np
+from scipy.special import entr
 
 from .. import _backend as bk
 from .._backend import Array
-from .._kernels import Kernel
+from .._kernels import Kernel, TableKernel
 from .iteration import Iteration, settle
 from .stages import DOUBLE_LOOP
 
@@ -28,12 +29,30 @@ def is_suspect(run: Iteration, start: Array, tol: float) -> bool:
     lost &= abs(kernel.beliefs(start).data) * sizes > 1e-3
     if kernel.positive:
         lost &= ~kernel.ruled_out()
-    if not lost.any() or not run.stage.descends:
-        return bool(lost.any())
+    if not lost.any():
+        return False
     # the double loop holds a small belief still if it is a true one
-    later, _ = kernel.sweep(run.x, 4, run.stage.damping, 1.0)
+    later, _ = kernel.sweep(run.x, 4, 0.0, 1.0)
     after = abs(kernel.beliefs(later).data)
     return bool(((q < _UNDERFLOW) | (abs(after - q) > 0.1 * q))[lost].any())
+
+
+def is_impossible(kernel: Kernel, x: Array) -> bool:
+    """Whether frozen beliefs claim an entropy that no distribution has.
+
+    The regions are then at fault, and no other iteration can do better.
+    """
+    plan = kernel.plan
+    if plan.hierarchy.overcounts:
+        return True
+    if not (isinstance(kernel, TableKernel) and kernel.positive):
+        return False
+    parents, q = kernel.parent_entropies(x), kernel.beliefs(x)
+    entropy = parents.sum() + plan.counts @ q.reduce(np.add, entr(q.data))
+    # Shearer's bound, from weights that cover each variable at least once
+    variables = plan.parents.variables
+    share = 1 / np.bincount(variables.data)[variables.data]
+    return entropy > 1.1 * variables.reduce(np.maximum, share) @ parents + 0.1
 
 
 def is_collapsed(kernel: Kernel, x: Array, start: Array) -> bool:

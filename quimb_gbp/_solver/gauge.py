@@ -158,7 +158,11 @@ def uniform_gauge(bp: PlainBP, number: int) -> Gauge:
         first = matrices[size][slot[legs[0]]]
         a, b = (bp.incoming(end, size).astype(first.dtype) for end in legs)
         if network.hermitian:
-            first = balanced_basis(a.reshape(-1, *axes), b.reshape(-1, *axes))
+            first = balanced_basis(
+                a.reshape(-1, *axes),
+                b.reshape(-1, *axes),
+                bk.precision(network.like),
+            )
             a = _real(first @ a[..., None])
             b = _real(np.linalg.solve(first.swapaxes(1, 2), b[..., None]))
         basis = uniform_basis(a, b, number) @ first

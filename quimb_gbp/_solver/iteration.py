@@ -32,7 +32,7 @@ class Iteration:
         #: the same for the lowest residual so far
         self.best, self.lowest = x, math.inf
         self._next = x
-        self._anderson = Anderson(kernel.size, kernel.positive)
+        self._anderson = Anderson(kernel.size, kernel.positive, stage.wary)
         self._mark, self._idle, self._wild = math.inf, 0, 0
 
     def advance(
@@ -60,6 +60,9 @@ class Iteration:
             if self.residual < 0.7 * self._mark:
                 self._mark, self._idle = self.residual, 0
             if self._idle > stage.patience or self._wild > stage.patience / 2:
+                return Outcome.STALLED
+            thrown_back = self.residual > max(_WILD, 1e3 * self.lowest)
+            if thrown_back and stage.descends and stage.diis:
                 return Outcome.STALLED
             if stage.diis:
                 self._next = self._anderson(start, x)

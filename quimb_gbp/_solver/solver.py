@@ -13,7 +13,7 @@ from .._backend import Array
 from .._kernels import Kernel, Messages, choose_kernel, make_plan
 from .._network import Network
 from .._regions import Hierarchy, bethe_hierarchy
-from .collapse import compare, is_collapsed, is_suspect
+from .collapse import compare, is_collapsed, is_impossible, is_suspect
 from .gauge import Gauge, identity_gauge, require_room, uniform_gauge
 from .iteration import Iteration, Outcome
 from .settings import Settings
@@ -37,12 +37,15 @@ class Frame:
     kernel: Kernel
     gauge: Gauge | None
     #: the logarithm of all that was taken out of the tensors
-    log_scale: float
+    log_scale: complex
     start: Array
 
 
 class Solver:
-    """Iterates until a fixed point is found that can be trusted."""
+    """Iterates until a fixed point is found that can be trusted.
+
+    The network must be normalised.
+    """
 
     def __init__(
         self, network: Network, hierarchy: Hierarchy, settings: Settings
@@ -50,7 +53,7 @@ class Solver:
         self.settings, self.hierarchy = settings, hierarchy
         self.status = NOT_RUN
         self.mdiffs: list[float] = []
-        self.network, self._log_scale = _normalised(network)
+        self.network = network
         self.bp: PlainBP | None = None
 
         init = settings.init
@@ -62,7 +65,7 @@ class Solver:
         trivial = hierarchy.bethe or not hierarchy.essential.any()
         self._gauged = self.gauge_name == "uniform" and not trivial
         self._check_warm_start()
-        self.is_zero = self._log_scale == -math.inf
+        self.is_zero = not all(t.peaks().all() for t in network.layers)
         layout = network.layout
         if self._gauged:
             require_room(self.network, settings.max_memory)
@@ -73,11 +76,7 @@ class Solver:
         )
         first = self._in_basis(0)
         self._stages = choose_stages(
-            settings,
-            first[0].nonnegative,
-            hierarchy.bethe,
-            self._gauged,
-            layout.layered,
+            settings, hierarchy, first[0].nonnegative, self._gauged
         )
         self._plan = make_plan(
             hierarchy, any(not stage.convex for stage in self._stages)
@@ -148,7 +147,9 @@ class Solver:
             elif outcome is Outcome.SETTLED:
                 self._run.forget()
                 status = self._judge(tol)
-            elif self._run.lowest < 1e3 * self._precision and self._stages:
+            elif (
+                self._run.lowest < 500 * bk.precision(self.x) and self._stages
+            ):
                 # only rounding stands in the way, which no other stage mends
                 self._run = Iteration(
                     self.kernel,
@@ -160,10 +161,6 @@ class Solver:
                 status = self._fall_back(DIVERGED)
         self.status = status
 
-    @property
-    def _precision(self) -> float:
-        return 1e-8 if bk.is_single(self.x) else 1e-16
-
     def _judge(self, tol: float) -> str | None:
         """The status of a settled run, or None if another stage is to run."""
         run, kernel, start = self._run, self.kernel, self.frame.start
@@ -174,8 +171,13 @@ class Solver:
                 self.is_zero = True
                 return CONVERGED
             return self._fall_back(COLLAPSED)
-        if not np.isfinite(log_z) or self._has_wrong_sign(log_z):
+        if not np.isfinite(log_z) or self._has_wrong_sign(
+            log_z + self.frame.log_scale
+        ):
             return self._fall_back(DIVERGED)
+        suspect = is_suspect(run, start, tol)
+        if suspect and run.stage.descends and is_impossible(kernel, run.x):
+            return COLLAPSED
         if self._doubted is not None:
             verdict = compare(kernel, self._doubted.x, run.x)
             if verdict >= 0:
@@ -183,7 +185,7 @@ class Solver:
                 self._doubted, self._confirmed = None, True
         # BP's own fixed points are what is asked for, wherever they lie
         plain = self.hierarchy.bethe and not kernel.positive
-        if plain or self._confirmed or not is_suspect(run, start, tol):
+        if plain or self._confirmed or not suspect:
             return CONVERGED
         if self._gauged:
             return self._fall_back(COLLAPSED)
@@ -202,6 +204,18 @@ class Solver:
         """Move on to the next stage, or else return `reason` as the status."""
         run = self._run
         run.forget()
+        if (
+            reason == DIVERGED
+            and self._doubted is not None
+            and run.lowest < 1e-3
+            and compare(self.kernel, self._doubted.x, run.best) >= 0
+        ):
+            self._run, self._doubted, self._confirmed = (
+                self._doubted,
+                None,
+                True,
+            )
+            return CONVERGED
         if reason == DIVERGED and (
             self._fallback is None or run.lowest < self._fallback[1].lowest
         ):
@@ -234,7 +248,7 @@ class Solver:
                 "regions or with 'bp', and build both networks in one order."
             )
 
-    def _in_basis(self, basis: int) -> tuple[Network, Gauge | None, float]:
+    def _in_basis(self, basis: int) -> tuple[Network, Gauge | None, complex]:
         """The network to sweep, its gauge, and the scale taken out of it."""
         if self._gauged:
             first = (self._warm and self._warm.basis) or 0
@@ -242,12 +256,12 @@ class Solver:
         elif self._joined:
             gauge = identity_gauge(self.network)
         else:
-            return self.network, None, self._log_scale
-        network, log_scale = _normalised(gauge.apply())
-        return network, gauge, self._log_scale + log_scale
+            return self.network, None, self.network.log_scale
+        network = gauge.apply().normalised()
+        return network, gauge, self.network.log_scale + network.log_scale
 
     def _frame(
-        self, network: Network, gauge: Gauge | None, log_scale: float
+        self, network: Network, gauge: Gauge | None, log_scale: complex
     ) -> Frame:
         settings, warm = self.settings, self._warm
         parallel = settings.update == "parallel"
@@ -285,9 +299,3 @@ class Solver:
             tight = not self.network.nonnegative or self._gauged
             self.bp = run_bp(self.network, self.settings, warm, tight)
         return self.bp
-
-
-def _normalised(network: Network) -> tuple[Network, float]:
-    network, peaks = network.normalised()
-    with np.errstate(divide="ignore"):
-        return network, float(np.log(peaks).sum())

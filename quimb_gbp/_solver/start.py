@@ -69,7 +69,9 @@ def run_bp(
     if kernel.positive and not tight:
         stages, budget, tol = [Stage(0, 2, 0.2, False, math.inf)], 200, 1e-5
     else:
-        stages = choose_stages(Settings(), kernel.positive, True, False, False)
+        stages = choose_stages(
+            Settings(), plan.hierarchy, kernel.positive, False
+        )
         budget, tol = 1000, 1e-5 if bk.is_single(x) else 1e-10
     run = settle(kernel, stages, x, budget, tol)
     # the lowest residual may be that of the symmetric point it has just left

@@ -22,7 +22,7 @@ from ..._regions.rings import coverage, plaquettes
 from ..._solver import DEFAULT_MAX_MEMORY, check_limits
 from ..gbp import DEFAULT_MAX_ITERATIONS, GBP
 from ..norm import NormGBP
-from ..region_graph import RegionGraph
+from ..region_graph import SITES, RegionGraph
 from . import peers
 from .peers import Outcome, Problem, Skipped
 from .table import FAMILIES, Comparison, Row
@@ -90,7 +90,10 @@ def compare(
             f"Unknown methods {unknown}. Choose from {list(FAMILIES)}."
         )
     for choice in _listed(regions or ()):
-        if isinstance(choice, str) and choice not in presets():
+        if (
+            isinstance(choice, str)
+            and choice.removeprefix(SITES) not in presets()
+        ):
             raise ValueError(
                 f"Unknown regions {choice!r}. Choose from {presets()}."
             )
@@ -183,6 +186,8 @@ def _trials(
         choices = ["bp", "r1", "r1-voxels", "r2-voxels"]
     if crowding > 8:
         choices = ["bp", "auto"]
+    if "auto" not in choices:
+        choices.append("auto")
     for choice in given or choices:
         name = getattr(
             choice, "name", "custom" if isinstance(choice, list) else choice
@@ -213,7 +218,8 @@ def _gbp(problem: Problem, regions: Any, guarded: bool) -> Outcome:
     ):
         gbp.run(48, problem.tol)
     expect = getattr(gbp, "compute_local_expectation", None)
-    note = "" if gbp.converged else gbp.status
+    chosen = gbp.region_graph.name if regions == "auto" else ""
+    note = chosen if gbp.converged else gbp.status
     return Outcome(gbp.log_z, gbp.converged, expect, note)
 
 
