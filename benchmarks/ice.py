@@ -1,10 +1,6 @@
-"""The residual entropy of ice with ever larger regions.
-
-Pass --triples to add unions of three cages, which take many minutes.
-"""
+"""The residual entropy of ice with ever larger regions."""
 
 import math
-import sys
 
 from common import header, in_fresh_process, memory, row, timed
 
@@ -36,8 +32,6 @@ if __name__ == "__main__":
         ("hexagonal", "R2 voxels", "r2-voxels"),
         ("diamond", "pairs of R2 voxels", qg.Joined("r2-voxels")),
     ]
-    if "--triples" in sys.argv:
-        cases.append(("diamond", "triples", qg.Joined("r2-voxels", 3)))
     header(
         "Lattice",
         "Regions",

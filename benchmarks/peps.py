@@ -19,9 +19,9 @@ from quimb_gbp._kernels.batched import Schedule
 from quimb_gbp._network import read_network
 
 L, STATES, CENTRE = 10, 10, "I5,5"
-ALPHAS = (0.0, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1.0)
+ALPHAS = (0.0, 0.15, 0.3, 0.5, 0.7, 0.85, 1.0)
 METHODS = ("uniform", "keep", "BP", "loops of 4", "bMPS 9")
-REFERENCE_BOND = 32
+REFERENCE_BOND = 48
 
 
 def boundary(psi, max_bond):
@@ -51,7 +51,7 @@ def one_state(alpha, dtype, seed):
         ("BP", "bp", "keep"),
     ):
         gbp = qg.NormGBP(psi, regions, gauge=gauge).run(
-            1000 if name != "keep" else 200, tol=1e-6
+            1000 if name != "keep" else 120, tol=1e-6
         )
         if gbp.converged:
             found[name] = gbp.log_z, gbp.environment(CENTRE)
@@ -87,9 +87,9 @@ def study():
     header("α", *METHODS)
     everything = []
     cases = [(a, "float64") for a in ALPHAS] + [
-        (a, "complex128") for a in (0.3, 0.5)
+        (a, "complex128") for a in (0.4,)
     ]
-    with ProcessPoolExecutor(2) as pool:
+    with ProcessPoolExecutor() as pool:
         for number, (alpha, dtype) in enumerate(cases):
             jobs = [
                 pool.submit(one_state, alpha, dtype, STATES * number + s)

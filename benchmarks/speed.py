@@ -173,11 +173,13 @@ def scaling():
         )
         names = ["x".join(map(str, shape)) for shape in (small, large)]
         row(
-            f"`{regions}`, Ising {names[1]}: {np.prod(large) / np.prod(small):.1f} times the tensors",
+            f"`{regions}`, Ising {names[1]}: "
+            f"{np.prod(large) / np.prod(small):.1f} times the tensors",
             f"{b[0]:.1f} s, {b[2]:.2f} GB in all",
             f"ourselves, {names[0]}",
             f"{a[0]:.2f} s",
-            f"{b[0] / a[0]:.1f} times the time, {b[1] / a[1]:.1f} times the memory",
+            f"{b[0] / a[0]:.1f} times the time, "
+            f"{b[1] / a[1]:.1f} times the memory",
         )
 
 

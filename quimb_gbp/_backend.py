@@ -73,7 +73,17 @@ def gather(x: Array, where: Array) -> Array:
     """``x[where]`` for a vector `x`."""
     if ar.infer_backend(x) == "torch":
         return x.index_select(0, where.reshape(-1)).reshape(where.shape)
+    if _is_eager_jax(x) and not is_traced(where):
+        return convert(to_numpy(x)[to_numpy(where)], x)
     return x[where]
+
+
+def _is_eager_jax(x: Array) -> bool:
+    """Whether each operation on a new shape would be compiled on its own.
+
+    Setting up has many such operations, and they are faster on the host.
+    """
+    return ar.infer_backend(x) == "jax" and not is_traced(x)
 
 
 def assign(x: Array, where: Array, values: Array) -> Array:
@@ -134,7 +144,15 @@ def stack_rows(arrays: list[Array]) -> Array:
     """Arrays of one shape, as the rows of a matrix."""
     if isinstance(arrays[0], np.ndarray | np.generic):
         return np.array(arrays).reshape(len(arrays), -1)
+    if all(map(_is_eager_jax, arrays)):
+        return convert(stack_rows([to_numpy(x) for x in arrays]), arrays[0])
+    xp, count = namespace(arrays[0]), len(arrays)
     if not arrays[0].ndim:
         arrays = [x.reshape(1) for x in arrays]
-    # unlike stack, this is not one operation for each array
-    return namespace(arrays[0]).concatenate(arrays).reshape(len(arrays), -1)
+    # jax takes quadratic time to compile one long concatenation
+    while len(arrays) > 1:
+        arrays = [
+            xp.concatenate(arrays[i : i + 32])
+            for i in range(0, len(arrays), 32)
+        ]
+    return arrays[0].reshape(count, -1)

@@ -95,7 +95,7 @@ class Ragged:
     def __len__(self) -> int:
         return len(self.ptr) - 1
 
-    def __getitem__(self, i: int) -> Ints:
+    def __getitem__(self, i: int | np.integer) -> Ints:
         return self.data[self.ptr[i] : self.ptr[i + 1]]
 
     def rows(self) -> list[Ints]:

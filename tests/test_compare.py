@@ -143,8 +143,10 @@ def test_convergence_is_plotted_through_every_fall_back():
 
 def test_optional_libraries_are_not_imported_until_needed():
     code = (
-        "import sys, quimb.tensor; before = set(sys.modules); import quimb_gbp as qg;"
+        "import sys, quimb.tensor; before = set(sys.modules);"
+        "import quimb_gbp as qg;"
         "qg.contract_gbp(qg.models.villain(0.5));"
-        "assert not {'jax', 'torch', 'matplotlib'} & (set(sys.modules) - before)"
+        "new = set(sys.modules) - before;"
+        "assert not {'jax', 'torch', 'matplotlib'} & new"
     )
     subprocess.run([sys.executable, "-c", code], check=True)

@@ -1,6 +1,7 @@
 """Every kind of network gives the right value, or a clear refusal."""
 
 import math
+import warnings
 
 import numpy as np
 import pytest
@@ -226,3 +227,23 @@ def test_the_memory_limit_can_be_moved():
     with pytest.raises(ValueError, match="max_memory"):
         qg.GBP(ising(8, 8, 0.3), "r2", max_memory=1e6)
     assert qg.GBP(ising(8, 8, 0.3), "r2", max_memory=1e8).run().converged
+
+
+def test_signed_chains_that_cancel_never_converge_to_a_wrong_value():
+    rng = np.random.default_rng(0)
+    for _ in range(300):
+        tn = qtn.TensorNetwork(
+            qtn.Tensor(rng.integers(-1, 2, (3,) * len(inds)), inds)
+            for inds in ("a", "ab", "bc", "c")
+        )
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", qg.ConvergenceWarning)
+            gbp = qg.GBP(tn).run(200)
+        if gbp.converged or exact(tn):
+            assert gbp.contract() == pytest.approx(exact(tn), abs=1e-6)
+
+
+def test_separate_lattices_with_the_same_tags_are_not_a_norm():
+    a, b = ising(3, 3, 0.5), ising(3, 3, 0.3, h=0.2)
+    expected = log_z(a, "r1") + log_z(b, "r1")
+    assert log_z(a & b, "r1") == pytest.approx(expected, abs=1e-9)

@@ -171,3 +171,15 @@ def test_entries_that_break_a_conservation_law_have_no_environment(regions):
     live.contract_gbp(regions).log().backward()
     expected = gbp.environment(tn.site_tags[5]).data
     assert np.allclose(live[tn.site_tags[5]].data.grad, expected, atol=1e-6)
+
+
+def test_derivatives_that_gbp_lacks_are_never_silently_wrong():
+    shift = torch.tensor(0.1, dtype=torch.float64, requires_grad=True)
+    tn = mapped(grid(2, 2), lambda x: torch.tensor(x) + shift)
+    (slope,) = torch.autograd.grad(tn.contract_gbp(), shift, create_graph=True)
+    assert torch.isfinite(slope)
+    assert not torch.isfinite(torch.autograd.grad(slope, shift)[0])
+    with pytest.warns(UserWarning, match="no gradient"):
+        qg.GBP(tn).run().environment("I0,0")
+    with pytest.warns(UserWarning, match="contracts to zero"):
+        assert mapped(tn, lambda x: 0 * x).contract_gbp() == 0

@@ -10,6 +10,7 @@ import torch
 from helpers import exact_log, grid, hyper_ising, ising, log_z, mapped
 
 import quimb_gbp as qg
+from quimb_gbp._regions import Hierarchy
 
 
 def test_a_collapse_is_reported_although_its_residual_is_tiny():
@@ -199,3 +200,13 @@ def test_results_need_a_run_and_progress_is_shown(capsys):
         gbp.contract()
     gbp.run(progbar=True)
     assert "max|dM|" in capsys.readouterr().err
+
+
+def test_auto_steps_down_from_regions_that_fail(monkeypatch):
+    tn = qg.models.ice("square", (4, 4))
+    # let auto choose the wide regions that it normally avoids here
+    monkeypatch.setattr(Hierarchy, "has_split_child", False)
+    gbp = qg.GBP(tn)
+    assert gbp.region_graph.name == "r2"
+    assert gbp.run().log_z == pytest.approx(log_z(tn, "r1"), abs=1e-10)
+    assert gbp.region_graph.name == "r1"

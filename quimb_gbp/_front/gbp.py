@@ -6,6 +6,7 @@ import math
 import numbers
 import warnings
 from collections.abc import Hashable, Iterable
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -115,6 +116,11 @@ class GBP:
                 "the rest outside the compiled function."
             )
         network.require_finite()
+        self._automatic = (
+            isinstance(regions, str)
+            and regions == settings.method == "auto"
+            and not network.layout.layered
+        )
         sites = _on_sites(network, regions, settings, live)
         self._live, self._network = sites or given, sites or network
         network = self._network.normalised()
@@ -174,8 +180,7 @@ class GBP:
         check_limits(max_iterations, tol)
         if not isinstance(info, dict | None):
             raise TypeError(f"info must be a dict, not {type(info).__name__}.")
-        solver = self._solver
-        tol = solver.default_tol if tol is None else float(tol)
+        tol = self._solver.default_tol if tol is None else float(tol)
         vars(self).pop("_local", None)
         if progbar:
             from tqdm.auto import tqdm
@@ -186,9 +191,10 @@ class GBP:
                     bar.set_description(f"max|dM|={residuals[-1]:.2e}", False)
                     bar.update(len(residuals))
 
-                solver.run(int(max_iterations), tol, show)
+                self._iterate(int(max_iterations), tol, show)
         else:
-            solver.run(int(max_iterations), tol, lambda residuals: None)
+            self._iterate(int(max_iterations), tol, lambda residuals: None)
+        solver = self._solver
 
         if info is not None:
             info.update(
@@ -205,6 +211,26 @@ class GBP:
                 advice(solver, tol), ConvergenceWarning, stacklevel=2
             )
         return self
+
+    def _iterate(self, budget: int, tol: float, report: Any) -> None:
+        """Run, and step down to smaller regions if ours were a bad choice."""
+        end = len(self._solver.mdiffs) + budget
+        self._solver.run(budget, tol, report)
+        while self._automatic and self.status in ("diverged", "collapsed"):
+            old, name = self._solver, self.region_graph.name
+            if old.hierarchy.bethe or not old.kernel.positive:
+                break
+            smaller = "r1" if name.endswith(("r2", "stars")) else "bp"
+            settings = replace(old.settings, init="auto")
+            self.region_graph = RegionGraph._of(
+                old.network.layout, smaller, True, settings.max_memory
+            )
+            self.region_graph.name = SITES * name.startswith(SITES) + smaller
+            self._solver = Solver(
+                old.network, self.region_graph._hierarchy, settings
+            )
+            self._solver.follow(old)
+            self._solver.run(end - len(old.mdiffs), tol, report)
 
     @property
     def status(self) -> str:
@@ -232,7 +258,7 @@ class GBP:
 
     @property
     def log_z(self) -> float:
-        """The natural logarithm of ``|Z|``; per cell on an infinite lattice."""
+        """The natural logarithm of ``|Z|``, per cell if it is infinite."""
         exponent = float(bk.detach(self._network.exponent))
         return self._solved().log_z().real + math.log(10) * exponent
 
@@ -341,6 +367,12 @@ class GBP:
 
     @cached_property
     def _local(self) -> LocalQueries:
+        if self._live.is_live:
+            warnings.warn(
+                "GBP's marginals, environments and expectation values have no "
+                "gradient. Only contract_gbp and norm_gbp do.",
+                stacklevel=4,
+            )
         return LocalQueries(self._solved(), self._network)
 
     def _several(self, labels: Any) -> list[Any]:
@@ -351,7 +383,7 @@ class GBP:
         return list(labels)
 
     def _names(self, places: list[tuple[int, int]]) -> list[Any]:
-        """Index names; one in another cell is called as `UnitCell.tile` does."""
+        """Index names, which in another cell are those of `UnitCell.tile`."""
         layout = self._network.layout
         return [
             f"{layout.names[i]}@{','.join(map(str, unpack(step, layout.dim)))}"
@@ -364,7 +396,7 @@ class GBP:
 def _on_sites(
     network: Network, regions: Any, settings: Settings, live: bool
 ) -> Network | None:
-    """The network on its site variables, if the regions are to be on those."""
+    """The network on its site variables, if the regions are on those."""
     name = getattr(regions, "name", regions)
     if isinstance(name, str) and name.startswith(SITES):
         if live or (sites := on_sites(network)) is None:

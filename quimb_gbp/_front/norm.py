@@ -149,7 +149,7 @@ class NormGBP(GBP):
             site = tuple(site)
         step, name = layout.split(site)
         if isinstance(name, str) and name in layout.index_number:
-            names = [name]
+            names: list[Any] = [name]
         elif isinstance(name, str) or layout.dim:
             tensors = layout.tagged.get(str(name), [])
             names = list(

@@ -23,7 +23,7 @@ from .update import Children, Step, update
 
 
 class Schedule:
-    """Children in colours, and each colour's batches. It holds no arrays."""
+    """Children in colours, and each colour's batches, without arrays."""
 
     def __init__(self, plan: Plan, network: Network, parallel: bool) -> None:
         self.jobs = JobMaker(plan, network)
@@ -249,8 +249,8 @@ def _sweep(
     for batches, (operands, groups) in zip(structure, arrays):
         results = xp.concatenate(
             [
-                evaluate(*batch, own, x)[0].reshape(-1)
-                for batch, own in zip(batches, operands)
+                evaluate(contraction, sources, own, x)[0].reshape(-1)
+                for (contraction, sources), own in zip(batches, operands)
             ]
         )
         for group in groups:

@@ -133,7 +133,7 @@ def _strides(sizes: list[int]) -> Ints:
 
 def _grid(sizes: list[int], weights: Ints) -> Ints:
     """The weighted sum of the digits of every configuration, in order."""
-    out = np.zeros(1, dtype=np.int64)
+    out: Ints = np.zeros(1, dtype=np.int64)
     for size, weight in zip(sizes, weights):
         out = (out[:, None] + weight * np.arange(size)).ravel()
     return out

@@ -74,7 +74,7 @@ def ket_factors(tn: Any, ket: list[Any]) -> Ints:
     if site is None or site.max() + 1 == len(ket):
         return apart
     ends: dict[Hashable, set[int]] = {}
-    size = {}
+    size: dict[Hashable, int] = {}
     for label, t in zip(site.tolist(), ket):
         size.update(zip(t.inds, t.shape))
         for ix in t.inds:
@@ -108,6 +108,12 @@ def find_layers(tn: Any) -> tuple[Ints, Ints] | None:
             return None
         layer = np.ones(len(tensors), dtype=np.int64)
         layer[classify(site)[0]] = 0
+        first, second = (
+            {ix for t, k in zip(tensors, layer) if k == i for ix in t.inds}
+            for i in (0, 1)
+        )
+        if first.isdisjoint(second):
+            return None
 
     ket, bra = ([t for t, k in zip(tensors, layer) if k == i] for i in (0, 1))
     choices = [site_labels(tn, tensors)]

@@ -58,8 +58,8 @@ class Network:
     def normalised(self) -> Network:
         """The same network with each array's scale moved to `scales`.
 
-        A flat network loses each array's overall phase too, so that tensors which are
-        non-negative up to a factor are treated as non-negative.
+        A flat network loses each array's overall phase too, so that tensors
+        which are non-negative up to a factor count as non-negative.
         """
         scales = [bk.nonzero(tables.peaks()) for tables in self.layers]
         flat = not self.layout.layered

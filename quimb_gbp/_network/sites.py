@@ -33,7 +33,7 @@ class _Piece(NamedTuple):
 
 
 def on_sites(network: Network) -> Network | None:
-    """The same network with a hyper-index for each site, if it has that form."""
+    """The same network with a hyper-index a site, if it has that form."""
     layout = network.layout
     if layout.dim or not network.nonnegative or layout.degrees.max() > 2:
         return None

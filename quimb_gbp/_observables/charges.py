@@ -35,7 +35,7 @@ class Charges:
     factor_axes: Ragged
 
     def excess(self, factors: Ints) -> np.ndarray:
-        """The charge of each entry, as one row for each factor of one shape."""
+        """The charge of each entry, in rows, for factors of one shape."""
         total = -self.totals[factors, None]
         for axis in (
             self.factor_axes.take(factors).data.reshape(len(factors), -1).T

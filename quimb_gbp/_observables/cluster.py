@@ -84,7 +84,8 @@ class Stitcher:
         for code in codes:
             for parent in self.parents_at(code):
                 shared.setdefault(parent, set()).add(code)
-        lengths, chosen = self.hierarchy.parents.lengths, []
+        lengths = self.hierarchy.parents.lengths
+        chosen: list[Place] = []
         for parent in sorted(
             shared, key=lambda p: (-len(shared[p]), lengths[p[0]], p)
         ):

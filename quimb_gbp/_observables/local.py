@@ -71,7 +71,9 @@ class LocalQueries:
         wanted = {(int(factor[self._first_tensor[i]]), s) for i, s in indices}
         rows = self._sized(self._label(*index) for index in indices)
         terms = self._terms(self.stitcher.around(wanted), wanted, opened=rows)
-        columns = {("bra", label): size for label, size in rows.items()}
+        columns: dict[Hashable, int] = {
+            ("bra", label): size for label, size in rows.items()
+        }
         size = int(np.prod(list(rows.values())))
         rho = self._contract(terms, {**rows, **columns}).reshape(size, size)
         # plain BP is left to break the symmetry, as quimb's does
@@ -107,7 +109,7 @@ class LocalQueries:
             found = found * bk.convert(self._neutral(wanted, output), found)
         found = found / abs(found).max()
         norm = self._contract([(found, list(output)), *own], {}, exact=True)
-        names = {
+        names: dict[Hashable, Place] = {
             self._label(index, step): (index, step)
             for i, step in reversed(tensors)
             for index in self._indices(i)

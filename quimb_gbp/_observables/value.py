@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import cmath
 import math
+import warnings
 from typing import Any, NamedTuple
 
 import autoray as ar
@@ -65,7 +66,12 @@ class Value(NamedTuple):
 def environments(solver: Solver, network: Network) -> list[Array]:
     """The derivative of ln Z by each entry of each layer of `network`."""
     if solver.is_zero:
-        return [tables.data * math.nan for tables in network.layers]
+        warnings.warn(
+            "The network contracts to zero. GBP has no gradient there, and "
+            "the one returned is not the true one.",
+            stacklevel=2,
+        )
+        return [tables.data * 0 for tables in network.layers]
     kernel, x = batched_state(solver)
     found = kernel.environments(x)
     if (gauge := solver.frame.gauge) is not None:
@@ -98,6 +104,9 @@ def with_gradient(value: Value, live: Network, slopes: list[Array]) -> Value:
         for slope, tables in zip(slopes, live.layers)
     )
     xp = bk.namespace(zero)
+    # this term has no value and no slope, and turns a second derivative,
+    # which would be wrong, into NaN or infinity
+    zero = zero + zero.real**1.5
     if not bk.is_complex(zero):
         return Value(value.phase, value.log + zero)
     return Value(value.phase * xp.exp(1j * zero.imag), value.log + zero.real)

@@ -61,7 +61,7 @@ def _require_kind(kind: str) -> None:
 def _counts(name: str, value: Any, least: int) -> tuple[int, ...]:
     values = tuple(value) if isinstance(value, Iterable) else (value,)
     if not values or not all(
-        isinstance(v, numbers.Integral) and v >= least for v in values
+        isinstance(v, numbers.Integral) and int(v) >= least for v in values
     ):
         raise ValueError(
             f"{name} takes integers of at least {least}, not {value!r}."

@@ -73,12 +73,24 @@ class Hierarchy:
             return total > 0 and len(self.children) > 0
         if total <= 2:
             return False
+        return bool(self._totals.max() > 2)
+
+    @property
+    def is_forest(self) -> bool:
+        """Whether the parents are joined without a loop, which is exact."""
+        parts, links = len(self._totals), self.within.inner[self.essential]
+        nodes = len(self.parents) + len(np.unique(links))
+        return not self.layout.dim and len(links) == nodes - parts
+
+    @cached_property
+    def _totals(self) -> Ints:
+        """The sum of the counting numbers in each connected part."""
         size = len(self.parents) + len(self.children)
         edges = self.within.outer, len(self.parents) + self.within.inner
         graph = coo_array((np.ones(len(edges[0]), bool), edges), (size, size))
         part = connected_components(graph, directed=False)[1]
         counts = np.concatenate([np.ones(len(self.parents)), self.counts])
-        return bool(np.bincount(part, counts).max() > 2)
+        return np.bincount(part, counts)
 
     @cached_property
     def fingerprint(self) -> int:

@@ -41,10 +41,7 @@ class Anderson:
     def __call__(self, x: Array, image: Array) -> Array:
         """The next state to try. `x` must be the one last returned."""
         xp = bk.namespace(x)
-        if self.positive:
-            step = xp.log(_ratio(image, x))
-        else:
-            step = image - x
+        step = xp.log(_ratio(image, x)) if self.positive else image - x
         short = "complex64" if bk.is_complex(x) else "float32"
         step = bk.convert(step, x, short)
         last, jump, self._step, self._jump = self._step, self._jump, step, 0

@@ -29,12 +29,22 @@ def is_suspect(run: Iteration, start: Array, tol: float) -> bool:
     lost &= abs(kernel.beliefs(start).data) * sizes > 1e-3
     if kernel.positive:
         lost &= ~kernel.ruled_out()
+    else:
+        # a signed belief has a few entries near zero by chance
+        lost &= 4 * rows.spread(rows.reduce(np.add, 1 * lost)) >= sizes
     if not lost.any():
         return False
     # the double loop holds a small belief still if it is a true one
     later, _ = kernel.sweep(run.x, 4, 0.0, 1.0)
     after = abs(kernel.beliefs(later).data)
     return bool(((q < _UNDERFLOW) | (abs(after - q) > 0.1 * q))[lost].any())
+
+
+def cancels(run: Iteration) -> bool:
+    """Whether a signed belief sums to nothing, so that Z is 0/0."""
+    q = run.kernel.beliefs(run.x)
+    noise = max(1e3 * bk.precision(run.x), 10 * run.residual)
+    return bool((abs(q.reduce(np.add, q.data)) < min(noise, 1e-4)).any())
 
 
 def is_impossible(kernel: Kernel, x: Array) -> bool:

@@ -13,7 +13,7 @@ from .._backend import Array
 from .._kernels import Kernel, Messages, choose_kernel, make_plan
 from .._network import Network
 from .._regions import Hierarchy, bethe_hierarchy
-from .collapse import compare, is_collapsed, is_impossible, is_suspect
+from .collapse import cancels, compare, is_collapsed, is_impossible, is_suspect
 from .gauge import Gauge, identity_gauge, require_room, uniform_gauge
 from .iteration import Iteration, Outcome
 from .settings import Settings
@@ -126,6 +126,11 @@ class Solver:
         anchor = self.bp.kernel.export(self.bp.x)
         return replace(messages, basis=gauge.number, anchor=anchor)
 
+    def follow(self, earlier: Solver) -> None:
+        """Count the sweeps of an abandoned solver as the first of this one."""
+        self.mdiffs = list(earlier.mdiffs)
+        self.history = [*earlier.history, (len(self.mdiffs), self._run.stage)]
+
     def run(
         self, budget: int, tol: float, report: Callable[[list[float]], None]
     ) -> None:
@@ -171,6 +176,11 @@ class Solver:
                 self.is_zero = True
                 return CONVERGED
             return self._fall_back(COLLAPSED)
+        if not kernel.positive and cancels(run):
+            if not self.hierarchy.is_forest:
+                return self._fall_back(DIVERGED)
+            self.is_zero = True
+            return CONVERGED
         if not np.isfinite(log_z) or self._has_wrong_sign(
             log_z + self.frame.log_scale
         ):

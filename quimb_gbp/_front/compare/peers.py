@@ -43,7 +43,7 @@ class Problem:
 
     @property
     def finite(self) -> Any:
-        """A copy for quimb, which counts a repeated index or multibond twice."""
+        """A copy without the repeats and multibonds that trip quimb's BP."""
         if isinstance(self.tn, UnitCell):
             raise Skipped("needs a finite network")
         tn = self.tn.copy()
@@ -82,6 +82,9 @@ class Problem:
 def exact(problem: Problem, max_flops: float) -> Callable[[], Outcome]:
     """Find an order of contraction, and return the function that runs it."""
     tn = problem.closed
+    if tn.num_tensors < 2:
+        value = tn.contract(all, output_inds=()) if tn.num_tensors else 1.0
+        return lambda: Outcome(_log((value, 0)))
     if tn.num_tensors > _MOST_TENSORS:
         raise Skipped("would take too long to plan")
     tree = tn.contraction_tree(optimize="greedy", output_inds=())

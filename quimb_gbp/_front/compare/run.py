@@ -209,7 +209,7 @@ def _gbp(problem: Problem, regions: Any, guarded: bool) -> Outcome:
             )
     gbp = (NormGBP if inds else GBP)(problem.tn, regions, output_inds=inds)
     deadline = time.perf_counter() + problem.max_seconds
-    gbp.run(tol=problem.tol, **({"max_iterations": 48} if guarded else {}))
+    gbp.run(48 if guarded else DEFAULT_MAX_ITERATIONS, problem.tol)
     while (
         guarded
         and gbp.status == "iteration limit"

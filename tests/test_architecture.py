@@ -1,0 +1,32 @@
+import ast
+from pathlib import Path
+
+import quimb_gbp as qg
+
+SHARED = ["_errors", "_ragged", "_backend"]
+LAYERS = [
+    "_network",
+    "_regions",
+    "_kernels",
+    "_solver",
+    "_observables",
+    "_front",
+    "models",
+]
+
+
+def test_imports_run_one_way():
+    root, order = Path(qg.__file__).parent, SHARED + LAYERS
+    for layer in LAYERS:
+        for path in (root / layer).rglob("*.py"):
+            depth = len(path.relative_to(root).parts)
+            for node in ast.walk(ast.parse(path.read_text())):
+                if isinstance(node, ast.ImportFrom) and node.level == depth:
+                    target = (node.module or node.names[0].name).split(".")[0]
+                    assert order.index(target) < order.index(layer), path
+
+
+def test_public_names_have_docstrings_and_types_are_shipped():
+    assert (Path(qg.__file__).parent / "py.typed").exists()
+    for module in (qg, qg.models):
+        assert all(getattr(module, name).__doc__ for name in module.__all__)
