@@ -8,6 +8,7 @@ import pytest
 import quimb.tensor as qtn
 import torch
 from helpers import exact_log, grid, hyper_ising, ising, log_z, mapped
+from scipy.optimize import brentq
 
 import quimb_gbp as qg
 from quimb_gbp._regions import Hierarchy
@@ -210,3 +211,11 @@ def test_auto_steps_down_from_regions_that_fail(monkeypatch):
     assert gbp.region_graph.name == "r2"
     assert gbp.run().log_z == pytest.approx(log_z(tn, "r1"), abs=1e-10)
     assert gbp.region_graph.name == "r1"
+
+
+@pytest.mark.parametrize("beta", [0.348, 0.352])
+def test_bp_finds_weak_order_just_below_its_transition(beta):
+    t = math.tanh(beta)
+    field = brentq(lambda h: h - 3 * math.atanh(t * math.tanh(h)), 1e-3, 2)
+    up, down = qg.GBP(qg.models.ising(beta), "bp").run().marginal("A0").data
+    assert abs(up - down) == pytest.approx(math.tanh(4 * field / 3), abs=1e-4)

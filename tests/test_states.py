@@ -166,7 +166,9 @@ def aklt(a, regions="auto", **settings):
     return qg.NormGBP(models.aklt(a), regions, **settings).run()
 
 
-@pytest.mark.parametrize("a", [0.2, 0.5, 0.8, 1.3, 3**0.5, 2.0, 2.3, 2.8, 3.5])
+@pytest.mark.parametrize(
+    "a", [0.2, 0.5, 0.8, 0.98, 1.3, 3**0.5, 2.2, 2.25, 2.3, 3.5]
+)
 def test_aklt_bp_equals_the_closed_forms(a):
     gbp, s = aklt(a, "bp"), a * a
     norm = (

@@ -383,7 +383,7 @@ class GBP:
         return list(labels)
 
     def _names(self, places: list[tuple[int, int]]) -> list[Any]:
-        """Index names, which in another cell are those of `UnitCell.tile`."""
+        """Index names; in another cell, those of `UnitCell.tile`."""
         layout = self._network.layout
         return [
             f"{layout.names[i]}@{','.join(map(str, unpack(step, layout.dim)))}"
@@ -402,8 +402,8 @@ def _on_sites(
         if live or (sites := on_sites(network)) is None:
             raise ValueError(
                 f"regions={name!r} needs a finite network of non-negative "
-                "tensors that are each a sum over one site variable, and gives "
-                f"no gradient. Use {name.removeprefix(SITES)!r} here."
+                "tensors that are each a sum over one site variable, and "
+                f"gives no gradient. Use {name.removeprefix(SITES)!r}."
             )
         return sites
     suits = (

@@ -34,7 +34,8 @@ class Schedule:
             colour -= 1
             _colour(
                 order, plan.child_links, plan.link_parent, links.ptr,
-                plan.link_child[links.data], colour, np.full(len(colour) + 1, -1),
+                plan.link_child[links.data], colour,
+                np.full(len(colour) + 1, -1),
             )  # fmt: skip
         self.colours = Ragged.groups(colour).rows()
         self.batches = [

@@ -158,10 +158,12 @@ def _allowed(
         old = done[columns]
         if old.all() and mask.all():
             continue
-        table = mask.reshape(sizes[columns]).transpose(
+        known_first = mask.reshape(sizes[columns]).transpose(
             np.argsort(~old, stable=True)
         )
-        table = table.reshape(math.prod(sizes[columns[old]].tolist()), -1)
+        table = known_first.reshape(
+            math.prod(sizes[columns[old]].tolist()), -1
+        )
         row = np.zeros_like(keys)
         for c in columns[old]:
             row = row * sizes[c] + keys // strides[c] % sizes[c]

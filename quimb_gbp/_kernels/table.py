@@ -65,6 +65,10 @@ class TableKernel(Kernel):
             self._prune(self._weight, self.child_weight)
             self._pruned = np.flatnonzero(allowed & (self.child_weight == 0))
         self._belief = np.empty_like(self._weight)
+        room = np.diff(self.child_ptr) * (np.diff(plan.child_links) + 1)
+        self._scratch = np.empty((2, room.max(initial=0)), self.like.dtype)
+        self._stiffness: dict[float, np.ndarray] = {}
+        self._ratio = np.empty(self.split, self.like.dtype)
         #: the state that `_belief` was last built or updated for
         self._current: np.ndarray | None = None
 
@@ -72,12 +76,10 @@ class TableKernel(Kernel):
         self, x: np.ndarray, count: int, damping: float, convex: float
     ) -> tuple[np.ndarray, list[float]]:
         plan = self.plan
-        links = np.diff(plan.child_links)
-        stiffness = plan.stiffness(convex)
-        new, ratio = x.copy(), np.empty(self.split, x.dtype)
+        if convex not in self._stiffness:
+            self._stiffness[convex] = plan.stiffness(convex)
+        new, ratio = x.copy(), self._ratio
         pending = np.full(len(plan.parents), -1)
-        widest = int((np.diff(self.child_ptr) * (links + 1)).max(initial=0))
-        scratch = np.empty((2, widest), x.dtype)
         residuals = []
         for i in range(count):
             if self._parallel or (i == 0 and x is not self._current):
@@ -90,12 +92,12 @@ class TableKernel(Kernel):
                     self.child_ptr,
                     self.child_weight,
                     plan.counts,
-                    stiffness,
+                    self._stiffness[convex],
                     new,
                     x if convex else new,
                     ratio,
                     pending,
-                    scratch,
+                    self._scratch,
                     float(damping),
                     self._floor,
                     self.positive,

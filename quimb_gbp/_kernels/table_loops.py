@@ -19,7 +19,7 @@ _compile = numba.njit(
     # nothing here allocates, and counting references to slices is slow
     _nrt=False,
     error_model="numpy",
-    fastmath={"reassoc", "contract", "arcp"},
+    fastmath={"contract", "arcp"},
 )
 
 

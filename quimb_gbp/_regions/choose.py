@@ -69,7 +69,7 @@ def _listed(layout: Layout, region: Any) -> list[int]:
     if isinstance(region, str) or not isinstance(region, Iterable):
         raise TypeError(
             "Each region must be a collection of index names, tags or tids, "
-            f"not {region!r}. For one region of one member, write [[{region!r}]]."
+            f"not {region!r}. For one such region, write [[{region!r}]]."
         )
     codes: list[int] = []
     for label in region:

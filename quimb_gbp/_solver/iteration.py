@@ -13,6 +13,8 @@ from .stages import Stage
 
 # A residual above this means that beliefs have little in common.
 _WILD = 0.5
+# Leaving a saddle counts as progress this many times.
+_MOST_ESCAPES = 30
 
 
 class Outcome(Enum):
@@ -32,6 +34,7 @@ class Iteration:
         #: the same for the lowest residual so far
         self.best, self.lowest = x, math.inf
         self._next = x
+        self._escapes = 0
         self._anderson = Anderson(kernel.size, kernel.positive, stage.wary)
         self._mark, self._idle, self._wild = math.inf, 0, 0
 
@@ -66,6 +69,9 @@ class Iteration:
                 return Outcome.STALLED
             if stage.diis:
                 self._next = self._anderson(start, x)
+                if self._anderson.escaped and self._escapes < _MOST_ESCAPES:
+                    # the residual rises on the way down from a saddle
+                    self._mark, self._escapes = math.inf, self._escapes + 1
         return Outcome.OUT_OF_SWEEPS
 
     def forget(self) -> None:
@@ -85,6 +91,6 @@ def settle(
         run.forget()
         if outcome in (Outcome.SETTLED, Outcome.OUT_OF_SWEEPS):
             break
-        if run.lowest < 0.05:
-            x = run.best
+        if run.residual < 0.05:
+            x = run.x
     return min(runs, key=lambda run: run.lowest)

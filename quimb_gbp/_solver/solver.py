@@ -240,7 +240,9 @@ class Solver:
             self.frame = self._frame(*self._in_basis(stage.basis))
         x = self.frame.start
         near = reason == DIVERGED and run.residual < 0.05
-        if near and run.stage.descends and self.kernel.positive:
+        # a slow run may be leaving a saddle, which a restart would find again
+        steady = run.stage.descends and self.kernel.positive
+        if near and (steady or self.hierarchy.bethe):
             x = run.x
         self._run = Iteration(self.kernel, stage, x)
         self.history.append((len(self.mdiffs), stage))

@@ -79,12 +79,12 @@ class Comparison:
             rows = [row for row in drawn if row.family == family]
             if rows:
                 ax.plot([], [], marker, color=colour, label=label)
-            for row in rows:
+            for i, row in enumerate(rows):
                 point = row.seconds, max(row.error, 1e-16)
                 fill = colour if row.converged else "none"
                 ax.plot(*point, marker, color=colour, mfc=fill, ms=7)
                 ax.annotate(
-                    row.setting, point, (6, 3), textcoords="offset points",
+                    row.setting, point, (6, -9 if i % 2 else 3), textcoords="offset points",
                     size="small", parse_math=False,
                 )  # fmt: skip
         if not all(row.converged for row in drawn):
