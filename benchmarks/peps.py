@@ -8,6 +8,7 @@ import sys
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 
+import cotengra as ctg
 import numpy as np
 import quimb.tensor as qtn
 import quimb.tensor.belief_propagation as qbp
@@ -34,8 +35,9 @@ def boundary(psi, max_bond):
     }
     tn.contract_boundary_from_xmin_((0, 4), **options)
     tn.contract_boundary_from_xmax_((6, L - 1), **options)
+    search = ctg.RandomGreedyOptimizer(seed=0, parallel=False)
     centre, rest = tn.select(CENTRE), tn.select(CENTRE, "!any")
-    env = rest.contract(all, optimize="auto", preserve_tensor=True)
+    env = rest.contract(all, optimize=search, preserve_tensor=True)
     z = (centre | env).contract()
     return math.log(abs(z)) + math.log(10) * tn.exponent, env / z
 
@@ -139,7 +141,7 @@ def cost():
 
 
 def large_bonds():
-    psi = qg.models.random_peps(L, L, 5, 0.4)
+    psi = qg.models.random_peps(L, L, 5, 0.5)
     gbp, seconds = timed(lambda: qg.NormGBP(psi).run())
     return f"χ = 5: {gbp.status} in {seconds:.0f} s and {memory():.1f} GB"
 

@@ -122,9 +122,9 @@ def glass():
 
 def peps():
     for size in (3, 4):
-        small = qg.models.random_peps(4, 4, size, 0.4, seed=1)
+        small = qg.models.random_peps(4, 4, size, 0.5, seed=1)
         gbp(small, "r1"), loop_clusters(small, 4, 1e-8)
-        psi = qg.models.random_peps(10, 10, size, 0.4)
+        psi = qg.models.random_peps(10, 10, size, 0.5)
         ours = best_time(gbp, psi, "r1", repeats=2)
         theirs = best_time(loop_clusters, psi, 4, 1e-8, repeats=2)
         versus(

@@ -1,10 +1,10 @@
-"""A frustrated spin glass on a torus: exact, BP and GBP side by side."""
+"""A frustrated spin glass: exact, BP and GBP side by side."""
 
 import math
 
 import quimb_gbp as qg
 
-tn = qg.models.spin_glass((8, 8), beta=0.8, cyclic=True)
+tn = qg.models.spin_glass((12, 12), beta=1.0)
 
 values = {
     "exact": tn.contract(all, optimize="greedy"),

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import matplotlib.pyplot as plt
 import nbformat
+import numpy as np
 import pytest
 from nbclient import NotebookClient
 
@@ -79,4 +80,6 @@ def test_problems_and_results_pickle(make):
     for gbp in (make(), expected):
         copy = pickle.loads(pickle.dumps(gbp)).run()
         assert copy.log_z == pytest.approx(expected.log_z, abs=1e-12)
-        assert copy.environment(0).almost_equals(expected.environment(0))
+        assert np.allclose(
+            copy.environment(0).data, expected.environment(0).data
+        )

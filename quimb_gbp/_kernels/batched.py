@@ -111,7 +111,7 @@ class BatchedKernel(Kernel):
         if (self.beliefs(x).data != 0).all():
             return x, True
         for _ in range(1000):
-            x, residual = self._sweep(x, x, Step(0.3, 0.0), filling=True)
+            x, residual = self._sweep(x, x, Step(0.6, 0.0), filling=True)
             if not residual > tol:
                 break
         return x, residual <= tol

@@ -4,9 +4,12 @@ from __future__ import annotations
 
 import warnings
 
+import numpy as np
+
+from .. import _backend as bk
 from .._backend import Array
 from .._errors import ConvergenceWarning
-from .._kernels import BatchedKernel, Kernel, batched_kernel
+from .._kernels import BatchedKernel, Kernel, batched_kernel, make_plan
 from .._solver import CONVERGED, Solver
 
 
@@ -33,10 +36,23 @@ def dense_state(solver: Solver) -> tuple[Kernel, Array]:
 
 def batched_state(solver: Solver) -> tuple[BatchedKernel, Array]:
     kernel, x = solver.kernel, solver.x
+    plan, limit = kernel.plan, solver.settings.max_memory
+    if not kernel.child_weight.all():
+        # settling the zeros is a single loop, which needs all the links
+        plan = make_plan(plan.hierarchy, redundant=True)
     if not isinstance(kernel, BatchedKernel):
-        limit = solver.settings.max_memory
         other = batched_kernel(kernel.plan, kernel.network, limit)
         kernel, x = other, kernel.moved(x, other)
+    if len(plan.link_parent) > len(kernel.plan.link_parent):
+        other = batched_kernel(plan, kernel.network, limit)
+        had = np.repeat(
+            kernel.plan.linked[plan.linked], np.diff(other.link_ptr)
+        )
+        values = np.ones(other.size, dtype=other.child_weight.dtype)
+        values[np.append(had, np.ones(other.size - other.split, bool))] = (
+            bk.to_numpy(x)
+        )
+        kernel, x = other, other.adopt(values)
     x, settled = kernel.fill(x, max(solver.residual, solver.default_tol))
     if not settled and solver.status == CONVERGED:
         warnings.warn(

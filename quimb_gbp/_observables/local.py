@@ -58,10 +58,10 @@ class LocalQueries:
             table = kernel.marginal(self.solver.x, parent[0], columns)
             terms = [self._on_variables(table, bonds)]
         elif parent and plain:
-            terms = self._terms(self.stitcher.of_parents([parent]))
+            terms = self._terms(self._stitched.of_parents([parent]))
         else:
             wanted = {*inner, *self._holders(bonds)}
-            terms = self._terms(self.stitcher.around(wanted), wanted)
+            terms = self._terms(self._stitched.around(wanted), wanted)
         joint = self._contract(terms, output)
         return joint / joint.sum()
 
@@ -70,7 +70,7 @@ class LocalQueries:
         factor = self.layout.tensor_factor
         wanted = {(int(factor[self._first_tensor[i]]), s) for i, s in indices}
         rows = self._sized(self._label(*index) for index in indices)
-        terms = self._terms(self.stitcher.around(wanted), wanted, opened=rows)
+        terms = self._terms(self._stitched.around(wanted), wanted, opened=rows)
         columns: dict[Hashable, int] = {
             ("bra", label): size for label, size in rows.items()
         }
@@ -91,7 +91,7 @@ class LocalQueries:
         output = self._sized(
             k for k in uses if uses[k] < max(self._uses[k[0]], 2)
         )
-        cluster = self.stitcher.around(wanted)
+        cluster = self._stitched.around(wanted)
         terms = self._terms(cluster, wanted, missing=set(tensors))
         # the true environment does not depend on bonds inside the group
         terms = [
@@ -168,6 +168,12 @@ class LocalQueries:
     @cached_property
     def _state(self) -> tuple[Kernel, Array]:
         return dense_state(self.solver)
+
+    @cached_property
+    def _stitched(self) -> Stitcher:
+        """The stitcher for the links of `_state`."""
+        plan = self._state[0].plan
+        return self.stitcher if plan is self.stitcher.plan else Stitcher(plan)
 
     @cached_property
     def _first_tensor(self) -> dict[int, int]:
@@ -295,7 +301,7 @@ class LocalQueries:
     def _child(self, child: Place, parent: Place) -> Term:
         """A child's belief without its own factors."""
         kernel, x = self._state
-        stitcher = self.stitcher
+        stitcher = self._stitched
         codes = stitcher.codes(self.solver.hierarchy.children, child)
         if (b := stitcher.active[child[0]]) >= 0:
             own = kernel.split + kernel.child_ptr[b : b + 2]

@@ -84,7 +84,8 @@ class Comparison:
                 fill = colour if row.converged else "none"
                 ax.plot(*point, marker, color=colour, mfc=fill, ms=7)
                 ax.annotate(
-                    row.setting, point, (6, -9 if i % 2 else 3), textcoords="offset points",
+                    row.setting, point, (6, -9 if i % 2 else 3),
+                    textcoords="offset points",
                     size="small", parse_math=False,
                 )  # fmt: skip
         if not all(row.converged for row in drawn):
