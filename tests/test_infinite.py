@@ -94,7 +94,6 @@ def test_undamped_bp_loses_stability_on_villain(shift, stable):
         method="damped",
         damping=0.0,
         init="random",
-        update="parallel",
     )
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", qg.ConvergenceWarning)

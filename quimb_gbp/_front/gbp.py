@@ -63,8 +63,10 @@ class GBP:
         Anderson acceleration on or off. By default the method decides.
     seed : int, optional
         The seed of the random part of the start.
-    update : {"sequential", "parallel"}, optional
+    update : {"auto", "sequential", "parallel"}, optional
         Whether a sweep updates children one after another or all at once.
+        ``"auto"`` is parallel only for ``"bp"`` regions with
+        ``method="damped"``, which is the paper's BP.
     max_memory : float, optional
         Regions that need more bytes than this are refused.
 
@@ -88,7 +90,7 @@ class GBP:
         damping: float | None = None,
         diis: bool | None = None,
         seed: int | None = 0,
-        update: str = "sequential",
+        update: str = "auto",
         max_memory: float = DEFAULT_MAX_MEMORY,
     ) -> None:
         settings = Settings(

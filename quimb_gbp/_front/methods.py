@@ -33,7 +33,7 @@ def contract_gbp(
     strip_exponent: bool = False,
     info: dict[str, Any] | None = None,
     progbar: bool = False,
-    update: str = "sequential",
+    update: str = "auto",
     max_memory: float = DEFAULT_MAX_MEMORY,
 ) -> Any:
     """Estimate the value of a network by generalized belief propagation.

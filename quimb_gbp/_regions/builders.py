@@ -302,9 +302,8 @@ class Blocks(Builder):
     def _build(self, layout: Layout, max_memory: float) -> Ragged:
         if layout.dim:
             raise ValueError(
-                "Blocks break the translations of a unit cell. Make one "
-                "block the cell: use cell.supercell(shape) with Blocks "
-                "replaced by Windows(1)."
+                "Blocks break the translations of a unit cell. Use "
+                "cell.supercell(shape) with Windows(1), which is one block."
             )
         return _boxes(layout, self.shape, sliding=False)
 

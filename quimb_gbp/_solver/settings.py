@@ -22,13 +22,13 @@ class Settings:
     damping: float | None = None
     diis: bool | None = None
     seed: int | None = 0
-    update: str = "sequential"
+    update: str = "auto"
     max_memory: float = DEFAULT_MAX_MEMORY
 
     def __post_init__(self) -> None:
         _one_of("gauge", self.gauge, "auto", "keep", "uniform")
         _one_of("method", self.method, "auto", "damped", "double-loop")
-        _one_of("update", self.update, "sequential", "parallel")
+        _one_of("update", self.update, "auto", "sequential", "parallel")
         if not isinstance(self.init, Messages):
             choices = "auto", "uniform", "random", "bp"
             _one_of("init", self.init, *choices, also=", or a run's .messages")

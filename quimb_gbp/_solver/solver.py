@@ -276,7 +276,10 @@ class Solver:
         self, network: Network, gauge: Gauge | None, log_scale: complex
     ) -> Frame:
         settings, warm = self.settings, self._warm
-        parallel = settings.update == "parallel"
+        papers_bp = settings.method == "damped" and self.hierarchy.bethe
+        parallel = settings.update == "parallel" or (
+            settings.update == "auto" and papers_bp
+        )
         kernel = choose_kernel(
             self._plan, network, parallel, settings.max_memory
         )

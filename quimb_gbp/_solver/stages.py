@@ -57,7 +57,7 @@ DOUBLE_LOOP = [
 _PAPER = Stage(0, 1, 0.5, False, 200)
 _SIGNED_BP = [Stage(0, 1, 0.0, False, 20), Stage(0, 1, 0.3, True, 200)]
 _SIGNED = [Stage(0, 1, 0.5, True, 80)]
-_OTHER_BASES = [Stage(0, 1, 0.5, True, 80, basis) for basis in (1, 2)]
+_OTHER_BASES = [Stage(0, 1, 0.5, True, 80, basis) for basis in range(1, 6)]
 # A signed network may have no stable fixed point at all.
 _SIGNED_LAST = [
     Stage(0, 1, 0.6, True, 200, wary=False),
