@@ -219,3 +219,11 @@ def test_bp_finds_weak_order_just_below_its_transition(beta):
     field = brentq(lambda h: h - 3 * math.atanh(t * math.tanh(h)), 1e-3, 2)
     up, down = qg.GBP(qg.models.ising(beta), "bp").run().marginal("A0").data
     assert abs(up - down) == pytest.approx(math.tanh(4 * field / 3), abs=1e-4)
+
+
+@pytest.mark.parametrize("regions", ["auto", "bp"])
+def test_auto_takes_its_own_messages_and_those_of_bp(regions):
+    edges = qtn.edges_tree_rand(60, seed=0)
+    tn = qtn.TN_classical_partition_function_from_edges(edges, 0.4, h=0.1)
+    messages = qg.GBP(tn, regions).run().messages
+    assert log_z(tn, init=messages) == pytest.approx(exact_log(tn), abs=1e-9)

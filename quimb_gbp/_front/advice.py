@@ -22,7 +22,7 @@ def advice(solver: Solver, tol: float) -> str:
     signed = not solver.network.nonnegative
     if signed and solver.gauge_name == "keep":
         tries.append("gauge='uniform'")
-    if signed and solver.bp is not None and not solver.bp.converged:
+    if signed and not solver.bp_converged:
         what += ", and plain BP does not converge on this network either"
     elif not solver.hierarchy.bethe:
         tries.append("other regions (voxels in 3D, or 'bp')")

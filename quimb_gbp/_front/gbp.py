@@ -18,6 +18,7 @@ from .._kernels import Messages
 from .._network import Network, on_sites, read_network
 from .._network.layout import unpack
 from .._observables import LocalQueries, Value, environments, with_gradient
+from .._regions import bethe_hierarchy
 from .._solver import (
     CONVERGED,
     DEFAULT_MAX_MEMORY,
@@ -413,7 +414,10 @@ def _on_sites(
         and regions == "auto"
         and settings.gauge == "auto"
         and not live
-        and not getattr(settings.init, "bethe", False)
         and SITES_FROM <= len(network.arrays) <= SITES_UP_TO
     )
+    if suits and isinstance(settings.init, Messages):
+        # messages of plain BP on the user's bonds are of no use on the sites
+        plain = bethe_hierarchy(network.layout).fingerprint
+        suits = settings.init.fingerprint != plain
     return on_sites(network) if suits else None

@@ -112,13 +112,17 @@ def make_plan(hierarchy: Hierarchy, redundant: bool) -> Plan:
         hierarchy.counts[active],
         links.outer,
         number[links.inner],
-        positions(hierarchy.parents, hierarchy.children, links),
+        _narrow(positions(hierarchy.parents, hierarchy.children, links)),
     )
+
+
+def _narrow(columns: Ragged) -> Ragged:
+    return columns.holding(columns.data.astype(np.int32))
 
 
 def _level(hierarchy: Hierarchy, regions: Ragged, inside: Placed) -> Level:
     layout = hierarchy.layout
-    columns = positions(regions, layout.scopes, inside)
+    columns = _narrow(positions(regions, layout.scopes, inside))
     # the same order in every region of one shape
     order = np.lexsort((columns.sequence_hash(), inside.outer))
     ptr = pointers(np.bincount(inside.outer, minlength=len(regions)))

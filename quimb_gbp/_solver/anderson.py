@@ -8,7 +8,7 @@ from .. import _backend as bk
 from .._backend import Array
 
 # The history never holds more entries than this, unless it is 3 deep.
-_MOST_ENTRIES = 2**29
+_MOST_ENTRIES = 2**28
 # No entry, or logarithm of one, is moved by more than this.
 _LONGEST_JUMP = 2.0
 # The same, for a jump away from a saddle.

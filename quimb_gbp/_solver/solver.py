@@ -82,6 +82,11 @@ class Solver:
             hierarchy, any(not stage.convex for stage in self._stages)
         )
         self.frame = self._frame(*first)
+        #: whether the BP run that gave the start converged, if there was one
+        self.bp_converged = self.bp is None or self.bp.converged
+        if not self._gauged:
+            # only a gauge needs it again, and it is as large as the network
+            self.bp = None
         self.is_zero = self.is_zero or self.kernel.is_empty()
         self._run = Iteration(
             self.kernel, self._stages.pop(0), self.frame.start
