@@ -10,6 +10,8 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
 
 Ints = NDArray[Any]
 
@@ -57,6 +59,17 @@ def classify(keys: Ints) -> tuple[Ints, Ints]:
     label = np.empty(len(keys), dtype=np.int64)
     label[order] = number[np.cumsum(fresh) - 1]
     return np.flatnonzero(leads), label
+
+
+def equal_rows(keys: Ints) -> list[Ints]:
+    """The positions of each class of equal keys."""
+    return Ragged.groups(classify(keys)[1]).rows()
+
+
+def components(a: Ints, b: Ints, nodes: int) -> Ints:
+    """The connected part of each node, given the two ends of each edge."""
+    graph = coo_array((np.ones(len(a), bool), (a, b)), (nodes, nodes))
+    return connected_components(graph, directed=False)[1]
 
 
 @dataclass(frozen=True, eq=False)

@@ -16,7 +16,14 @@ import numpy as np
 from .. import _backend as bk
 from .._backend import Array
 from .._network import Network
-from .._ragged import Ints, Ragged, classify, pointers, scramble, spans
+from .._ragged import (
+    Ints,
+    Ragged,
+    equal_rows,
+    pointers,
+    scramble,
+    spans,
+)
 from .plan import Plan
 
 
@@ -126,7 +133,7 @@ class Kernel(ABC):
         supports = self.supports()
         r = np.ones(len(supports.data), dtype=beliefs.data.dtype)
         shapes = scramble(level.sizes.sequence_hash(), supports.set_hash())
-        for members in Ragged.groups(classify(shapes)[1]).rows():
+        for members in equal_rows(shapes):
             keys, sizes = supports[members[0]], level.sizes[members[0]]
             block = np.ones((len(members), len(keys)), dtype=r.dtype)
             for column, size in reversed(list(enumerate(sizes))):

@@ -14,7 +14,7 @@ import numpy as np
 from .. import _backend as bk
 from .._backend import Array
 from .._network import Network
-from .._ragged import Ints, Ragged, classify, scramble
+from .._ragged import Ints, Ragged, equal_rows, scramble
 from .base import Kernel
 from .batches import Batch, Jobs, evaluate, make_batches
 from .jobs import JobMaker
@@ -212,7 +212,7 @@ class BatchedKernel(Kernel):
             kinds = scramble(
                 np.diff(self.child_ptr), np.diff(self.plan.child_links)
             )
-            groups = Ragged.groups(classify(kinds[children])[1]).rows()
+            groups = equal_rows(kinds[children])
             structure.append(
                 tuple((b.contraction, b.sources) for b in batches)
             )

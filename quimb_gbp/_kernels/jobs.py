@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from .._network import Network
-from .._ragged import Ints, Ragged, classify, pointers, scramble
+from .._ragged import Ints, equal_rows, pointers, scramble
 from .batches import STATE, Jobs, Operand
 from .plan import Level, Plan
 
@@ -32,7 +32,7 @@ class JobMaker:
         slot = np.empty_like(plan.link_parent)
         slot[plan.parent_links.data] = plan.parent_links.column
         kinds = scramble(self._parent_shapes[plan.link_parent], slot)[links]
-        for group in _equal(kinds):
+        for group in equal_rows(kinds):
             ids = links[group]
             columns = plan.link_columns[ids[0]]
             parents = plan.link_parent[ids]
@@ -49,14 +49,14 @@ class JobMaker:
 
     def partitions(self) -> Iterator[Jobs]:
         """Each parent's partition function."""
-        for ids in _equal(self._parent_shapes):
+        for ids in equal_rows(self._parent_shapes):
             sizes, factors = self._factors(self.plan.parents, ids)
             yield Jobs(ids, sizes, factors + self._messages(ids), ())
 
     def child_weights(self) -> Iterator[Jobs]:
         """The product of the factors of each child that has any."""
         level = self.plan.children
-        for ids in _equal(self._shapes(level)):
+        for ids in equal_rows(self._shapes(level)):
             sizes, factors = self._factors(level, ids)
             if factors:
                 output = self._labels(
@@ -69,7 +69,7 @@ class JobMaker:
         level = self.plan.parents
         places = np.unique(level.factors.data, return_index=True)[1]
         home, slot = level.factors.owner[places], level.factors.column[places]
-        for ids in _equal(scramble(self._parent_shapes[home], slot)):
+        for ids in equal_rows(scramble(self._parent_shapes[home], slot)):
             sizes, factors = self._factors(level, home[ids])
             left_out = factors.pop(slot[ids[0]] * len(self.layers) + layer)
             operands = factors + self._messages(home[ids])
@@ -118,8 +118,3 @@ class JobMaker:
             labels = self._labels(self.plan.link_columns[link[0]])
             operands.append(Operand(STATE, labels, self.link_ptr[link]))
         return operands
-
-
-def _equal(keys: Ints) -> list[Ints]:
-    """The positions of each class of equal keys."""
-    return Ragged.groups(classify(keys)[1]).rows()

@@ -12,11 +12,9 @@ from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 
 from .. import _backend as bk
-from .._ragged import Ints, Ragged, classify
+from .._ragged import Ints, Ragged, classify, components
 from .coordinates import site_label
 from .network import Network
 from .reduce import Source, assemble
@@ -91,10 +89,7 @@ def _bond_factors(pieces: list[_Piece], bonds: dict[Hashable, int]) -> Ints:
     )
     size = len(pieces) + len(bonds)
     edges = legs.owner, len(pieces) + legs.data
-    graph = coo_array((np.ones(len(legs.data), bool), edges), (size, size))
-    return classify(
-        connected_components(graph, directed=False)[1][: len(pieces)]
-    )[1]
+    return classify(components(*edges, size)[: len(pieces)])[1]
 
 
 def _decompose(stack: np.ndarray) -> list[np.ndarray] | None:

@@ -6,12 +6,10 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 
 from .._errors import too_large
 from .._network import Layout
-from .._ragged import Ints, Ragged, classify, pointers, scramble
+from .._ragged import Ints, Ragged, classify, components, pointers, scramble
 from .sets import (
     Placed,
     contained,
@@ -54,8 +52,7 @@ class Hierarchy:
         place = columns.shifted(children.ptr[inside.outer]).data
         edges = place, columns.spread(place[columns.ptr[:-1]])
         size = len(children.data)
-        graph = coo_array((np.ones(len(place), bool), edges), (size, size))
-        part = connected_components(graph, directed=False)[1]
+        part = components(*edges, size)
         pieces = children.holding(part).as_sets().lengths
         return bool(((pieces > 1) & (self.counts != 0)).any())
 
@@ -87,8 +84,7 @@ class Hierarchy:
         """The sum of the counting numbers in each connected part."""
         size = len(self.parents) + len(self.children)
         edges = self.within.outer, len(self.parents) + self.within.inner
-        graph = coo_array((np.ones(len(edges[0]), bool), edges), (size, size))
-        part = connected_components(graph, directed=False)[1]
+        part = components(*edges, size)
         counts = np.concatenate([np.ones(len(self.parents)), self.counts])
         return np.bincount(part, counts)
 
@@ -220,8 +216,7 @@ def _essential(
     member = np.empty_like(by_key)
     member[by_key] = order[np.searchsorted(keys[order], wanted[by_key])]
     edges = member, above.spread(member[above.ptr[:-1]])
-    graph = coo_array((np.ones(len(member), bool), edges), (total, total))
-    family = connected_components(graph, directed=False)[1]
+    family = components(*edges, total)
 
     # a message is cheapest in the parent with the fewest factors
     best = np.lexsort((burden[within.outer], within.inner))

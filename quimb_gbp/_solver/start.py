@@ -11,7 +11,14 @@ from .. import _backend as bk
 from .._backend import Array
 from .._kernels import Kernel, Messages, choose_kernel, make_plan
 from .._network import Network
-from .._ragged import Ints, Ragged, classify, pointers, scramble, spans
+from .._ragged import (
+    Ints,
+    Ragged,
+    equal_rows,
+    pointers,
+    scramble,
+    spans,
+)
 from .._regions import bethe_hierarchy
 from .iteration import settle
 from .settings import Settings
@@ -128,7 +135,7 @@ def _matrices(
     variables = plan.children.variables.data
     variables = np.concatenate([variables[plan.link_child], variables])
     axes, ptr = kernel.network.layout.axes[variables], _entries(kernel)
-    for group in Ragged.groups(classify(scramble(*axes.T))[1]).rows():
+    for group in equal_rows(scramble(*axes.T)):
         ket, bra = axes[group[0]]
         where = spans(ptr[group], np.full(len(group), ket * bra))
         where = where.reshape(len(group), ket, bra)
