@@ -9,7 +9,7 @@ tn = qg.models.spin_glass((12, 12), beta=1.0)
 values = {
     "exact": tn.contract(all, optimize="greedy"),
     "BP": tn.contract_gbp("bp"),
-    "GBP": tn.contract_gbp(),
+    "GBP": tn.contract_gbp("sites:r1-stars"),
 }
 print("method      ln Z    error")
 for name, value in values.items():

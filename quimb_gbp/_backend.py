@@ -18,11 +18,15 @@ def namespace(like: Array) -> Any:
 
 
 def is_complex(x: Array) -> bool:
+    if isinstance(x, np.ndarray):
+        return x.dtype.kind == "c"
     return "complex" in ar.get_dtype_name(x)
 
 
 def is_single(x: Array) -> bool:
     """Whether `x` has single precision."""
+    if isinstance(x, np.ndarray):
+        return x.dtype.char in "fF"
     return ar.get_dtype_name(x) in ("float32", "complex64")
 
 
@@ -67,6 +71,12 @@ def to_numpy(x: Array) -> np.ndarray:
     if ar.infer_backend(x) == "torch":
         x = x.detach().resolve_conj()
     return np.asarray(ar.to_numpy(x))
+
+
+def to_double(x: Array) -> np.ndarray:
+    """`x` on the host, in double precision."""
+    x = x if isinstance(x, np.ndarray) else to_numpy(x)
+    return x.astype(complex if is_complex(x) else float, copy=False)
 
 
 def gather(x: Array, where: Array) -> Array:

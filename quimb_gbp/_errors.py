@@ -1,5 +1,9 @@
 """Warnings and errors."""
 
+import os
+import sys
+import warnings
+
 
 class ConvergenceWarning(UserWarning):
     """A run ended without reaching a fixed point that can be trusted."""
@@ -16,3 +20,15 @@ def too_large(what: str, need: float, limit: float) -> TooLargeError:
         f"limit of {limit / 1e9:.3g} GB. Choose smaller regions (such as "
         "'r1' or 'bp'), or raise max_memory (in bytes)."
     )
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warn, pointing at the line that called into this package."""
+    home = os.path.dirname(__file__) + os.sep
+    frame, level = sys._getframe(), 1
+    while frame.f_back and (
+        frame.f_code.co_filename.startswith(home)
+        or frame.f_globals.get("__name__") in ("functools", "contextlib")
+    ):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

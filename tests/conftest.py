@@ -4,3 +4,14 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 os.environ.setdefault("JAX_ENABLE_X64", "1")
 # the tests run in several processes, one a core
 os.environ.setdefault("OMP_NUM_THREADS", "1")
+
+import pytest  # noqa: E402
+
+
+@pytest.fixture
+def approximate():
+    """The default, with exact contraction ruled out."""
+    from helpers import no_exact
+
+    with no_exact():
+        yield

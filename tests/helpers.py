@@ -1,12 +1,15 @@
 """Networks and exact values that several test files use."""
 
 import math
+from unittest import mock
 
 import jax
+import networkx as nx
 import numpy as np
 import quimb.tensor as qtn
 
 import quimb_gbp as qg
+from quimb_gbp._strategy import policy
 
 ising = qtn.TN2D_classical_ising_partition_function
 hyper_ising = qtn.HTN2D_classical_ising_partition_function
@@ -64,3 +67,22 @@ def jax_slopes(loss, tn, jit=True):
 
 def trace_distance(a, b):
     return abs(np.linalg.eigvalsh(np.asarray(a) - np.asarray(b))).sum() / 2
+
+
+def kernel_of(gbp):
+    return gbp._driver.solution().frame.kernel
+
+
+def no_exact():
+    """Make "auto" approximate, as on a network too wide to contract."""
+    return mock.patch.object(policy, "_exact", lambda *_: None)
+
+
+def kicked_ising(m, n, steps, **options):
+    circuit = qtn.Circuit(m * n, **options)
+    for _ in range(steps):
+        for q in range(m * n):
+            circuit.rx(0.6, q)
+        for (a, b), (c, d) in nx.grid_2d_graph(m, n).edges:
+            circuit.rzz(0.5, a * n + b, c * n + d)
+    return circuit

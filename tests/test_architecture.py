@@ -3,12 +3,13 @@ from pathlib import Path
 
 import quimb_gbp as qg
 
-SHARED = ["_errors", "_ragged", "_backend"]
+SHARED = ["_errors", "_ragged", "_backend", "_clock", "_compiled", "_scaled"]
 LAYERS = [
     "_network",
     "_regions",
     "_kernels",
     "_solver",
+    "_strategy",
     "_observables",
     "_front",
     "models",

@@ -23,7 +23,9 @@ def code_of(page):
     return re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)
 
 
-@pytest.mark.parametrize("page", filter(code_of, PAGES), ids=lambda p: p.name)
+@pytest.mark.parametrize(
+    "page", list(filter(code_of, PAGES)), ids=lambda p: p.name
+)
 def test_the_code_in_the_manual_runs(page):
     names = {}
     for block in code_of(page):
@@ -69,9 +71,12 @@ def test_a_disorder_average_on_dask_equals_the_serial_one():
     "make",
     [
         lambda: qg.GBP(qg.models.spin_glass((8, 8), 0.4)),
-        lambda: qg.GBP(qg.models.ice("diamond"), "r2"),
-        lambda: qg.NormGBP(qg.models.random_peps(3, 3, 2, 0.3)),
-        lambda: qg.NormGBP(qg.models.random_peps(3, 3, 3, 0.0), gauge="keep"),
+        lambda: qg.GBP(qg.models.spin_glass((8, 8), 0.4), "sites:r1"),
+        lambda: qg.GBP(qg.models.ice("square"), "r2"),
+        lambda: qg.NormGBP(qg.models.random_peps(3, 3, 2, 0.3), "r1"),
+        lambda: qg.NormGBP(
+            qg.models.random_peps(3, 3, 3, 0.0), "r1", gauge="keep"
+        ),
     ],
 )
 def test_problems_and_results_pickle(make):

@@ -6,7 +6,7 @@ import warnings
 import numpy as np
 import pytest
 import quimb.tensor as qtn
-from helpers import log_z
+from helpers import kernel_of, log_z
 
 import quimb_gbp as qg
 from quimb_gbp import models
@@ -41,7 +41,7 @@ def test_the_residual_entropy_of_ice(lattice, regions, expected):
 def test_a_sparse_region_keeps_only_its_allowed_configurations():
     cell = models.ice("diamond")
     gbp = qg.GBP(cell, "r2-voxels", max_memory=1e8).run()
-    assert gbp._solver.kernel._parents.sizes.tolist() == [14850] * 2
+    assert kernel_of(gbp)._parents.sizes.tolist() == [14850] * 2
     state = models.thermodynamics(gbp, cell, 1.0)
     assert (state.energy, math.exp(state.entropy)) == pytest.approx(
         (0, 1.50665304)

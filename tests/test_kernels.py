@@ -4,7 +4,15 @@ import pytest
 import quimb.tensor as qtn
 import reference
 import torch
-from helpers import exact_log, grid, hyper_ising, log_z, mapped, positive
+from helpers import (
+    exact_log,
+    grid,
+    hyper_ising,
+    kernel_of,
+    log_z,
+    mapped,
+    positive,
+)
 
 import quimb_gbp as qg
 from quimb_gbp._kernels import BatchedKernel, TableKernel
@@ -36,7 +44,7 @@ def test_both_kernels_equal_the_slow_reference(case):
                 mapped(tn, convert), graph, output_inds=(), method=method
             )
             gbp.run(tol=1e-11)
-            assert isinstance(gbp._solver.kernel, kernel)
+            assert isinstance(kernel_of(gbp), kernel)
             assert gbp.log_z == pytest.approx(expected, abs=1e-9)
             found = np.asarray(gbp.marginal(region).data)
             assert abs(found - beliefs[frozenset(region)]).max() < 1e-9
@@ -61,7 +69,7 @@ def test_kernels_agree_with_exact_zeros():
 def test_large_bonds_are_contracted_and_not_tabulated():
     tn = grid(2, 5, 9)
     gbp = qg.GBP(tn, "r2").run()
-    assert isinstance(gbp._solver.kernel, BatchedKernel)
+    assert isinstance(kernel_of(gbp), BatchedKernel)
     assert gbp.log_z == pytest.approx(exact_log(tn), abs=1e-10)
 
 
@@ -89,7 +97,7 @@ def test_the_state_stays_on_the_backend(convert):
     tn = mapped(grid(3, 3), convert)
     gbp = qg.GBP(tn, "r1").run()
     kind = type(tn.arrays[0])
-    assert isinstance(gbp._solver.x, kind)
+    assert isinstance(gbp._outcome.state, kind)
     assert isinstance(gbp.environment("I1,1").data, kind)
 
 

@@ -50,7 +50,10 @@ TREES = {
 @CONVERT
 @pytest.mark.parametrize("regions", ["auto", "bp", "r1", "r2"])
 @pytest.mark.parametrize("kind", TREES)
-def test_odd_shapes_are_exact(kind, regions, convert):
+@pytest.mark.parametrize("sweeps", [False, True])
+def test_odd_shapes_are_exact(kind, regions, convert, sweeps, request):
+    if sweeps:
+        request.getfixturevalue("approximate")
     tn = TREES[kind]
     number = {ix: i for i, ix in enumerate(tn.ind_map)}
     operands = [x for t in tn for x in (t.data, [number[k] for k in t.inds])]
@@ -84,9 +87,9 @@ def test_values_beyond_the_float_range(scale):
     assert exponent == pytest.approx(
         math.log10(exact(tn)) + 8 * math.log10(scale), abs=1e-9
     )
-    assert mapped(tn, lambda x: x * scale).contract_gbp() == (
-        math.inf if scale > 1 else 0
-    )
+    with pytest.warns(RuntimeWarning, match="strip_exponent"):
+        value = mapped(tn, lambda x: x * scale).contract_gbp()
+    assert value == (math.inf if scale > 1 else 0)
 
 
 @pytest.mark.parametrize("regions", ["bp", "r1", "r2"])
@@ -99,7 +102,7 @@ def test_very_low_temperatures(regions):
 
 @CONVERT
 @pytest.mark.parametrize("regions", ["bp", "r1", "r2"])
-def test_zero_is_exactly_zero(regions, convert):
+def test_zero_is_exactly_zero(regions, convert, approximate):
     silent = grid(3, 3)
     silent["I1,1"].modify(data=np.zeros((2,) * 4))
     odd_path = qtn.TN_dimer_covering_from_edges([(0, 1), (1, 2)])
@@ -157,7 +160,8 @@ def test_the_network_is_never_changed():
     before = [(t.inds, tuple(t.tags), t.data) for t in tn]
     for x in tn.arrays:
         x.flags.writeable = False
-    qg.GBP(tn).run().environment("I1,1")
+    for regions in ("exact", "r1"):
+        qg.GBP(tn, regions).run().environment("I1,1")
     assert all(
         t.inds == i and tuple(t.tags) == g and t.data is x
         for t, (i, g, x) in zip(tn, before)
@@ -229,7 +233,9 @@ def test_the_memory_limit_can_be_moved():
     assert qg.GBP(ising(8, 8, 0.3), "r2", max_memory=1e8).run().converged
 
 
-def test_signed_chains_that_cancel_never_converge_to_a_wrong_value():
+def test_signed_chains_that_cancel_never_converge_to_a_wrong_value(
+    approximate,
+):
     rng = np.random.default_rng(0)
     for _ in range(300):
         tn = qtn.TensorNetwork(

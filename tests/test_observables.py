@@ -29,7 +29,7 @@ EXACT = {
 
 
 @pytest.mark.parametrize("case", EXACT)
-def test_local_quantities_are_exact_where_gbp_is(case):
+def test_local_quantities_are_exact_where_gbp_is(case, approximate):
     tn, regions = EXACT[case]
     gbp = qg.GBP(tn, regions).run(tol=1e-12)
     inds, tags = list(tn.ind_map), tn.site_tags
@@ -70,7 +70,7 @@ def test_hyper_indices_have_marginals_and_environments():
     )
 
 
-def test_multibonds_and_trivial_bonds_come_back_as_given():
+def test_multibonds_and_trivial_bonds_come_back_as_given(approximate):
     rng = np.random.default_rng(0)
     a = qtn.Tensor(rng.random((2, 1, 3, 2)), "wxyz", "A")
     tn = (
@@ -127,7 +127,7 @@ def test_gradients_equal_finite_differences(regions, zeros):
     assert np.allclose(slope * np.log(10), expected, atol=1e-6)
 
 
-def test_complex_gradients_equal_those_of_exact_contraction():
+def test_complex_gradients_equal_those_of_exact_contraction(approximate):
     tn = qtn.TN_rand_tree(6, 2, seed=0, dtype="complex128")
     slopes = []
     for contract in (qg.contract_gbp, exact):

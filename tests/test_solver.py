@@ -7,7 +7,15 @@ import numpy as np
 import pytest
 import quimb.tensor as qtn
 import torch
-from helpers import exact_log, grid, hyper_ising, ising, log_z, mapped
+from helpers import (
+    exact_log,
+    grid,
+    hyper_ising,
+    ising,
+    kernel_of,
+    log_z,
+    mapped,
+)
 from scipy.optimize import brentq
 
 import quimb_gbp as qg
@@ -37,7 +45,7 @@ def test_a_finite_network_does_not_collapse_either():
     assert math.exp(found / 128) == pytest.approx(1.5039893, abs=1e-7)
 
 
-def test_regions_that_reward_freezing_are_reported_and_avoided():
+def test_regions_that_reward_freezing_are_reported_and_avoided(approximate):
     # on so small a torus, R2 regions overlap on both sides
     tn = qg.models.ice("square", (4, 4))
     with pytest.warns(qg.ConvergenceWarning, match="overlap"):
@@ -102,10 +110,10 @@ def test_a_large_ferromagnet_orders_without_domain_walls():
 def test_beliefs_that_tend_to_zero_do_not_overflow():
     aklt = qg.NormGBP(qg.models.aklt(2.0), "r1", gauge="keep").run()
     value = aklt.log_z
-    state, _ = aklt._solver.kernel.sweep(aklt._solver.x, 5000, 0.5, 0.0)
+    state, _ = kernel_of(aklt).sweep(aklt._outcome.state, 5000, 0.5, 0.0)
     assert np.isfinite(state).all()
-    aklt._solver._run.x = state
-    assert aklt.log_z == pytest.approx(value, abs=1e-9)
+    later = aklt._driver.solution().frame.log_z(state).real
+    assert later == pytest.approx(value, abs=1e-9)
 
 
 def test_the_iteration_limit_warns_and_the_run_goes_on():
@@ -120,6 +128,8 @@ def test_the_iteration_limit_warns_and_the_run_goes_on():
     )
     gbp = pickle.loads(pickle.dumps(gbp)).run(info=info)
     assert gbp.mdiffs == qg.GBP(tn, "r1").run().mdiffs
+    (attempt,) = info.pop("attempts")
+    assert (attempt["regions"], attempt["status"]) == ("r1", "converged")
     assert info == {
         "converged": True,
         "status": "converged",
@@ -196,14 +206,14 @@ def test_a_warm_start_may_have_other_zeros_links_or_be_bp():
 
 
 def test_results_need_a_run_and_progress_is_shown(capsys):
-    gbp = qg.GBP(grid(3, 3))
+    gbp = qg.GBP(grid(3, 3), "r1")
     with pytest.raises(ValueError, match=r"\.run\(\)"):
         gbp.contract()
     gbp.run(progbar=True)
     assert "max|dM|" in capsys.readouterr().err
 
 
-def test_auto_steps_down_from_regions_that_fail(monkeypatch):
+def test_auto_steps_down_from_regions_that_fail(monkeypatch, approximate):
     tn = qg.models.ice("square", (4, 4))
     # let auto choose the wide regions that it normally avoids here
     monkeypatch.setattr(Hierarchy, "has_split_child", False)
@@ -222,7 +232,7 @@ def test_bp_finds_weak_order_just_below_its_transition(beta):
 
 
 @pytest.mark.parametrize("regions", ["auto", "bp"])
-def test_auto_takes_its_own_messages_and_those_of_bp(regions):
+def test_auto_takes_its_own_messages_and_those_of_bp(regions, approximate):
     edges = qtn.edges_tree_rand(60, seed=0)
     tn = qtn.TN_classical_partition_function_from_edges(edges, 0.4, h=0.1)
     messages = qg.GBP(tn, regions).run().messages

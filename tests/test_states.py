@@ -9,7 +9,7 @@ import quimb as qu
 import quimb.tensor as qtn
 import quimb.tensor.belief_propagation as qbp
 import torch
-from helpers import jax_slopes, mapped, trace_distance
+from helpers import jax_slopes, kernel_of, mapped, trace_distance
 
 import quimb_gbp as qg
 from quimb_gbp import models
@@ -38,7 +38,7 @@ TREES = {
 
 @pytest.mark.parametrize("regions", ["auto", "bp", "r1", "r2"])
 @pytest.mark.parametrize("kind", TREES)
-def test_trees_equal_quimbs_exact_values(kind, regions):
+def test_trees_equal_quimbs_exact_values(kind, regions, approximate):
     psi, rng = TREES[kind].copy(), np.random.default_rng(0)
     psi.exponent = 0.7
     terms = {
@@ -108,8 +108,8 @@ def test_bp_regions_equal_d2bp(psi):
     ],
 )
 def test_the_norm_network_gives_the_same_value(psi):
-    assert psi.make_norm().contract_gbp() == pytest.approx(
-        psi.norm_gbp() ** 2, rel=1e-9
+    assert psi.make_norm().contract_gbp("r1") == pytest.approx(
+        psi.norm_gbp("r1") ** 2, rel=1e-9
     )
 
 
@@ -129,7 +129,7 @@ def test_random_peps_converge_and_beat_bp(alpha, dtype):
     for seed in range(5):
         psi = models.random_peps(4, 4, 2, alpha, dtype=dtype, seed=seed)
         truth = np.linalg.norm(psi.to_dense())
-        ours.append(abs(psi.norm_gbp() / truth - 1))
+        ours.append(abs(psi.norm_gbp("r1") / truth - 1))
         plain.append(abs(psi.norm_gbp("bp") / truth - 1))
     assert np.median(ours) < np.median(plain)
 
@@ -141,9 +141,7 @@ def test_keeping_the_gauge_never_joins_ket_and_bra():
         gbp = qg.NormGBP(psi, "r1", gauge="keep").run(2)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    batches = [
-        b for colour in gbp._solver.kernel.schedule.batches for b in colour
-    ]
+    batches = [b for colour in kernel_of(gbp).schedule.batches for b in colour]
     assert max(b.contraction.flops for b in batches) < 8 * 7**7
     assert peak < 8 * 7**8
 
@@ -252,7 +250,7 @@ def test_heisenberg_density_matrices_are_five_times_closer_than_bps():
     for tau in (0.3, 0.1):
         update.evolve(30, tau=tau)
     psi = update.state
-    runs = [qg.NormGBP(psi, regions).run() for regions in ("auto", "bp")]
+    runs = [qg.NormGBP(psi, regions).run() for regions in ("r1", "bp")]
     for where in [((2, 2),), ((2, 2), (2, 3)), ((3, 1), (2, 1))]:
         truth = psi.partial_trace_exact(where, optimize="greedy")
         ours, plain = (gbp.partial_trace(where) for gbp in runs)
@@ -280,7 +278,10 @@ def test_quimbs_infinite_peps_equals_its_torus():
 
 
 def test_an_infinite_state_equals_its_torus():
-    cell, torus = aklt(1.5), qg.NormGBP(models.aklt(1.5, (5, 5))).run()
+    cell, torus = (
+        aklt(1.5, "r1"),
+        qg.NormGBP(models.aklt(1.5, (5, 5)), "r1").run(),
+    )
     assert cell.log_z == pytest.approx(torus.log_z / 25, abs=1e-8)
     for offset in (0, 2):
         expected = torus.partial_trace(["A@0,0", f"B@{offset},0"])
@@ -292,7 +293,7 @@ def test_an_infinite_state_equals_its_torus():
 
 
 def test_bad_sites_and_operators_are_refused():
-    gbp = qg.NormGBP(models.random_peps(3, 3, 2, 0.1)).run()
+    gbp = qg.NormGBP(models.random_peps(3, 3, 2, 0.1), "r1").run()
     for where, text in [((5, 5), "not a site"), ([(0, 0), (0, 0)], "twice")]:
         with pytest.raises(ValueError, match=text):
             gbp.partial_trace(where)
@@ -305,14 +306,16 @@ def test_bad_sites_and_operators_are_refused():
 def test_a_state_that_cannot_converge_says_what_to_try():
     psi = models.random_peps(4, 4, 2, 0.4)
     with pytest.warns(qg.ConvergenceWarning, match="gauge='uniform'"):
-        psi.norm_gbp(gauge="keep", max_iterations=500)
+        psi.norm_gbp("r1", gauge="keep", max_iterations=500)
 
 
 @pytest.mark.parametrize(
     "gauge, regions, size",
     [("uniform", "r2", 2), ("keep", "r2", 2), ("keep", "bp", 1)],
 )
-def test_norm_gradients_are_exact_where_gbp_is(gauge, regions, size):
+def test_norm_gradients_are_exact_where_gbp_is(
+    gauge, regions, size, approximate
+):
     psi = qtn.PEPS.rand(size, 4, 2, dtype="complex128", seed=0)
 
     def dense_norm(psi):
@@ -344,11 +347,13 @@ def test_norm_gradients_are_exact_where_gbp_is(gauge, regions, size):
 @pytest.mark.parametrize("backend", ["torch", "jax"])
 def test_the_norm_is_a_loss_for_quimbs_optimiser(backend):
     psi = models.random_peps(3, 3, 2, 0.1)
-    target = 2 * psi.norm_gbp()
+    target = 2 * psi.norm_gbp("r1")
     optimiser = qtn.TNOptimizer(
         psi,
-        lambda psi: (psi.norm_gbp() / target - 1) ** 2,
+        lambda psi: (psi.norm_gbp("r1") / target - 1) ** 2,
         autodiff_backend=backend,
         progbar=False,
     )
-    assert optimiser.optimize(15).norm_gbp() == pytest.approx(target, rel=1e-3)
+    assert optimiser.optimize(15).norm_gbp("r1") == pytest.approx(
+        target, rel=1e-3
+    )

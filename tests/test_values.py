@@ -49,7 +49,9 @@ def test_bp_equals_quimbs(tn):
 @pytest.mark.parametrize("regions", ["auto", "bp", "r1", "r2"])
 @pytest.mark.parametrize("dtype", ["float64", "complex128"])
 @pytest.mark.parametrize("seed", range(3))
-def test_trees_are_exact_with_their_sign(regions, dtype, seed):
+def test_sweeps_on_trees_are_exact_with_their_sign(
+    regions, dtype, seed, approximate
+):
     tn = qtn.TN_rand_tree(20, 3, seed=seed, dtype=dtype)
     assert tn.contract_gbp(regions) == pytest.approx(exact(tn), rel=1e-10)
 
@@ -85,12 +87,12 @@ def test_the_ordered_ising_model_needs_no_tuning():
 
 
 @pytest.mark.parametrize("seed", range(2))
-def test_a_spin_glass_needs_no_tuning(seed):
+def test_a_spin_glass_needs_no_tuning(seed, approximate):
     tn = qg.models.spin_glass((16, 16), 1.0, seed=seed)
     assert abs(log_z(tn) - sweep_log(tn)) < 1e-3 * 256
 
 
-def test_a_3d_glass_is_thirty_times_closer_than_bp():
+def test_a_3d_glass_is_thirty_times_closer_than_bp(approximate):
     # from a transfer matrix on the 25 spins of one layer
     truth = [170.1931174967, 169.7418743077, 165.8731107528]
     glasses = [qg.models.spin_glass((5, 5, 5), 0.8, seed=s) for s in range(3)]
@@ -112,7 +114,7 @@ def test_hard_constraints_keep_their_zeros(regions):
     assert (gbp.marginal(t.inds).data[t.data == 0] == 0).all()
 
 
-def test_satisfying_assignments_are_counted():
+def test_satisfying_assignments_are_counted(approximate):
     tn = qtn.HTN_random_ksat(3, 16, alpha=1.5, seed=3, mode="dense")
     assert log_z(tn, output_inds=()) == pytest.approx(exact_log(tn), abs=0.2)
 
@@ -123,7 +125,7 @@ def test_signed_networks_beat_bp_in_the_uniform_gauge(dtype):
     for seed in range(5):
         tn = mapped(grid(4, 4, 3, seed, dtype=dtype), lambda x: x - 0.25)
         info = {}
-        ours.append(abs(tn.contract_gbp(info=info) / exact(tn) - 1))
+        ours.append(abs(tn.contract_gbp("r1", info=info) / exact(tn) - 1))
         plain.append(abs(tn.contract_gbp("bp") / exact(tn) - 1))
         assert (info["gauge"], info["regions"]) == ("uniform", "r1")
     assert np.median(ours) < np.median(plain) / 2
@@ -141,7 +143,7 @@ def test_site_variables_give_the_hyper_index_model(cyclic, j):
     assert again.run().log_z == pytest.approx(gbp.log_z, abs=1e-12)
 
 
-def test_auto_finds_site_variables_and_answers_on_the_users_bonds():
+def test_auto_finds_site_variables_and_answers_on_the_users_bonds(approximate):
     tn = qg.models.spin_glass((2, 30), 0.6)
     gbp = qg.GBP(tn).run(tol=1e-11)
     assert gbp.region_graph.name.startswith("sites:")
@@ -157,7 +159,7 @@ def test_auto_finds_site_variables_and_answers_on_the_users_bonds():
         assert np.allclose(gbp.marginal(rest.inds).data, joint, atol=1e-8)
 
 
-def test_general_tensors_have_no_site_variables():
+def test_general_tensors_have_no_site_variables(approximate):
     assert qg.GBP(grid(8, 8)).region_graph.name == "r2"
     with pytest.raises(ValueError, match="site variable"):
         qg.GBP(grid(3, 3), "sites:r1")
@@ -177,7 +179,9 @@ def examples(seed):
 
 
 @pytest.mark.parametrize("seed", range(4))
-def test_relabelling_transposing_rescaling_and_reordering_change_nothing(seed):
+def test_relabelling_transposing_rescaling_and_reordering_change_nothing(
+    seed, approximate
+):
     rng = np.random.default_rng(seed)
     for tn, regions in examples(seed):
         names = dict(

@@ -4,35 +4,30 @@ from __future__ import annotations
 
 import math
 import numbers
-import warnings
 from collections.abc import Hashable, Iterable
-from dataclasses import replace
 from functools import cached_property
 from typing import Any, Self
 
 import quimb.tensor as qtn
 
 from .. import _backend as bk
-from .._errors import ConvergenceWarning
+from .._errors import warn
 from .._kernels import Messages
-from .._network import Network, on_sites, read_network
+from .._network import Layout, Source, read_source
 from .._network.layout import unpack
-from .._observables import LocalQueries, Value, environments, with_gradient
-from .._regions import bethe_hierarchy
-from .._solver import (
-    CONVERGED,
+from .._observables import Queries, Value, queries, slopes, with_gradient
+from .._solver import Outcome, Status
+from .._strategy import (
+    DEFAULT_MAX_ITERATIONS,
     DEFAULT_MAX_MEMORY,
+    Driver,
+    Limits,
     Settings,
-    Solver,
-    check_limits,
+    Survey,
 )
-from .advice import advice
 from .pictures.convergence import plot_convergence
-from .region_graph import SITES, RegionGraph
-
-DEFAULT_MAX_ITERATIONS = 10_000
-#: ``"auto"`` looks for site variables in networks of these many tensors.
-SITES_FROM, SITES_UP_TO = 50, 100_000
+from .region_graph import RegionGraph, as_request
+from .running import run
 
 
 class GBP:
@@ -44,10 +39,11 @@ class GBP:
         The network, which is never changed. quimb's infinite 2D classes count
         as unit cells.
     regions : str, list, builder or RegionGraph, optional
-        ``"auto"``, ``"bp"``, ``"r1"``, ``"r2"``, ``"r1-stars"``,
+        ``"auto"``, ``"exact"``, ``"bp"``, ``"r1"``, ``"r2"``, ``"r1-stars"``,
         ``"r1-voxels"`` or ``"r2-voxels"``, each with or without the prefix
         ``"sites:"``; a list of collections of index names, tags or tids; a
-        builder such as `Loops`; or a finished `RegionGraph`.
+        builder such as `Loops`; or a finished `RegionGraph`. ``"auto"`` is
+        exact where that is cheap.
     output_inds : (), optional
         Pass ``()`` to sum over open indices, which are otherwise an error.
     gauge : {"auto", "keep", "uniform"}, optional
@@ -69,12 +65,8 @@ class GBP:
         ``"auto"`` is parallel only for ``"bp"`` regions with
         ``method="damped"``, which is the paper's BP.
     max_memory : float, optional
-        Regions that need more bytes than this are refused.
-
-    Attributes
-    ----------
-    region_graph : RegionGraph
-        The regions in use.
+        A limit in bytes. Named regions that need more are refused, and
+        ``"auto"`` takes smaller ones.
     """
 
     _is_norm = False
@@ -95,58 +87,46 @@ class GBP:
         max_memory: float = DEFAULT_MAX_MEMORY,
     ) -> None:
         settings = Settings(
-            gauge, method, init, damping, diis, seed, update, max_memory
-        )
-        network = read_network(tn, output_inds, self._is_norm, max_memory)
-        self._prepare(network, regions, settings, network.is_live)
+            as_request(regions),
+            gauge, method, init, damping, diis, seed, update, max_memory,
+        )  # fmt: skip
+        source = read_source(tn, output_inds, self._is_norm, max_memory)
+        self._set_up(source, settings, source.is_live, math.inf)
+        self._driver.prepare()
 
     @classmethod
     def _of(
-        cls, network: Network, regions: Any, settings: Settings, live: bool
-    ) -> GBP:
+        cls, source: Source, settings: Settings, gradient: bool, seconds: float
+    ) -> Self:
+        """A problem that is not yet planned, so that its run can be timed."""
         gbp = cls.__new__(cls)
-        gbp._prepare(network, regions, settings, live)
+        gbp._set_up(source, settings, gradient, seconds)
         return gbp
 
-    def _prepare(
-        self, given: Network, regions: Any, settings: Settings, live: bool
+    def _set_up(
+        self,
+        source: Source,
+        settings: Settings,
+        gradient: bool,
+        seconds: float,
     ) -> None:
-        """Plan and start. With `live`, a gradient will be asked for."""
-        network = given.detached()
-        if bk.is_traced(network.like):
+        self._source, plain = source, source.detached()
+        if plain.is_live:
             raise TypeError(
                 "Under jax.jit only contract_gbp and norm_gbp work. Call "
                 "the rest outside the compiled function."
             )
-        network.require_finite()
-        self._automatic = (
-            isinstance(regions, str)
-            and regions == settings.method == "auto"
-            and not network.layout.layered
-        )
-        sites = _on_sites(network, regions, settings, live)
-        self._live, self._network = sites or given, sites or network
-        network = self._network.normalised()
-        if sites and isinstance(regions, str):
-            regions = regions.removeprefix(SITES)
-        self.region_graph = RegionGraph._of(
-            network.layout,
-            regions,
-            network.nonnegative and settings.gauge != "uniform",
-            settings.max_memory,
-        )
-        if sites and not self.region_graph.name.startswith(SITES):
-            self.region_graph.name = SITES + self.region_graph.name
-        self._solver = Solver(network, self.region_graph._hierarchy, settings)
+        survey = Survey(plain, settings.max_memory, gradient, seconds)
+        self._driver = Driver(survey, settings)
 
     def __repr__(self) -> str:
         return (
-            f"{type(self).__name__}(regions={self.region_graph.name!r}, "
-            f"status={self.status!r}, iterations={len(self._solver.mdiffs)})"
+            f"{type(self).__name__}(regions={self._driver.attempt.name!r}, "
+            f"status={self.status!r}, iterations={self._driver.sweeps})"
         )
 
     def __getstate__(self) -> dict[str, Any]:
-        return {k: v for k, v in vars(self).items() if k != "_local"}
+        return {k: v for k, v in vars(self).items() if k != "_queries"}
 
     def run(
         self,
@@ -154,8 +134,9 @@ class GBP:
         tol: float | None = None,
         info: dict[str, Any] | None = None,
         progbar: bool = False,
+        max_time: float | None = None,
     ) -> Self:
-        """Iterate to a fixed point. Call it again to go on.
+        """Iterate to a fixed point. Call it again to go on, as after Ctrl-C.
 
         Parameters
         ----------
@@ -167,9 +148,12 @@ class GBP:
             default is 1e-8, or 2e-5 in single precision.
         info : dict, optional
             Receives ``converged``, ``status``, ``iterations``, ``max_mdiff``,
-            ``regions``, ``gauge`` and ``method``.
+            ``regions``, ``gauge``, ``method`` and ``attempts``, which lists
+            all that was tried.
         progbar : bool, optional
             Whether to show progress.
+        max_time : float, optional
+            The most seconds in this call. The best state so far is kept.
 
         Returns
         -------
@@ -180,90 +164,46 @@ class GBP:
         ConvergenceWarning
             If the run ends with any status but ``"converged"``.
         """
-        check_limits(max_iterations, tol)
-        if not isinstance(info, dict | None):
-            raise TypeError(f"info must be a dict, not {type(info).__name__}.")
-        tol = self._solver.default_tol if tol is None else float(tol)
-        vars(self).pop("_local", None)
-        if progbar:
-            from tqdm.auto import tqdm
-
-            with tqdm(unit=" sweeps") as bar:
-
-                def show(residuals: list[float]) -> None:
-                    bar.set_description(f"max|dM|={residuals[-1]:.2e}", False)
-                    bar.update(len(residuals))
-
-                self._iterate(int(max_iterations), tol, show)
-        else:
-            self._iterate(int(max_iterations), tol, lambda residuals: None)
-        solver = self._solver
-
-        if info is not None:
-            info.update(
-                converged=self.converged,
-                status=solver.status,
-                iterations=len(solver.mdiffs),
-                max_mdiff=solver.residual,
-                regions=self.region_graph.name,
-                gauge=solver.gauge_name,
-                method=solver.method,
-            )
-        if not self.converged:
-            warnings.warn(
-                advice(solver, tol), ConvergenceWarning, stacklevel=2
-            )
+        limits = Limits(max_iterations, tol, max_time)
+        vars(self).pop("_queries", None)
+        run(self._driver, limits, info, progbar)
         return self
-
-    def _iterate(self, budget: int, tol: float, report: Any) -> None:
-        """Run, and step down to smaller regions if ours were a bad choice."""
-        end = len(self._solver.mdiffs) + budget
-        self._solver.run(budget, tol, report)
-        while self._automatic and self.status in ("diverged", "collapsed"):
-            old, name = self._solver, self.region_graph.name
-            if old.hierarchy.bethe or not old.kernel.positive:
-                break
-            smaller = "r1" if name.endswith(("r2", "stars")) else "bp"
-            settings = replace(old.settings, init="auto")
-            self.region_graph = RegionGraph._of(
-                old.network.layout, smaller, True, settings.max_memory
-            )
-            self.region_graph.name = SITES * name.startswith(SITES) + smaller
-            self._solver = Solver(
-                old.network, self.region_graph._hierarchy, settings
-            )
-            self._solver.follow(old)
-            self._solver.run(end - len(old.mdiffs), tol, report)
 
     @property
     def status(self) -> str:
         """How the last run ended.
 
         One of ``"not run"``, ``"converged"``, ``"iteration limit"``,
-        ``"diverged"`` and ``"collapsed"``.
+        ``"time limit"``, ``"diverged"``, ``"collapsed"`` and ``"degenerate"``.
         """
-        return self._solver.status
+        outcome = self._driver.outcome
+        return str(outcome.status if outcome else Status.NOT_RUN)
 
     @property
     def converged(self) -> bool:
         """Whether the last run reached a fixed point that can be trusted."""
-        return self.status == CONVERGED
+        return self.status == Status.CONVERGED
+
+    @property
+    def region_graph(self) -> RegionGraph:
+        """The regions in use."""
+        return RegionGraph._of(self._driver)
 
     @property
     def mdiffs(self) -> list[float]:
         """The residual of every sweep so far."""
-        return list(self._solver.mdiffs)
+        return [r for step in self._driver.history for r in step.residuals]
 
     @property
     def messages(self) -> Messages:
         """A copy of the state, to pass as ``init`` to another run."""
-        return self._solver.messages()
+        return self._driver.messages()
 
     @property
     def log_z(self) -> float:
         """The natural logarithm of ``|Z|``, per cell if it is infinite."""
-        exponent = float(bk.detach(self._network.exponent))
-        return self._solved().log_z().real + math.log(10) * exponent
+        exponent = float(bk.detach(self._source.exponent))
+        return self._outcome.log_z.real + math.log(10) * exponent
 
     def contract(self, strip_exponent: bool = False) -> Any:
         """The estimate of Z, with its sign or phase.
@@ -279,7 +219,7 @@ class GBP:
             In the network's backend and dtype. Under torch and jax it can be
             differentiated once.
         """
-        return self._value().scalar(self._live, 1, strip_exponent)
+        return self._value().scalar(self._source, 1, strip_exponent)
 
     def marginal(self, inds: Any) -> Any:
         """The joint distribution of some indices, in the user's basis.
@@ -294,10 +234,10 @@ class GBP:
         Tensor
             It sums to 1.
         """
-        layout, places = self._network.layout, []
-        for label in self._several(inds):
+        layout, places = self._queries.layout, []
+        for label in _several(inds, layout):
             step, name = layout.split(label)
-            if name not in layout.index_number:
+            if name not in self._source.indices.number:
                 raise ValueError(f"The network has no index {name!r}.")
             places.append((layout.index_number[name], step))
         bonds = {
@@ -307,7 +247,9 @@ class GBP:
             raise ValueError(
                 f"inds must name one or more distinct bonds, not {inds!r}."
             )
-        return qtn.Tensor(self._local.marginal(places), self._names(places))
+        return qtn.Tensor(
+            self._queries.marginal(places), _names(places, layout)
+        )
 
     def environment(self, tags: Any, which: str | None = None) -> Any:
         """``(1/Z) dZ/dT`` for some tensors ``T``, in the user's basis.
@@ -328,8 +270,8 @@ class GBP:
         """
         if which not in (None, "all", "any"):
             raise ValueError(f"which must be 'all' or 'any', not {which!r}.")
-        layout, groups = self._network.layout, []
-        for label in self._several(tags):
+        layout, groups = self._queries.layout, []
+        for label in _several(tags, layout):
             step, name = layout.split(label)
             if not (found := layout.tensors_named(name)):
                 raise ValueError(f"The network has no tag or tid {name!r}.")
@@ -339,8 +281,8 @@ class GBP:
             chosen = set().union(*groups)
         if not chosen:
             raise ValueError(f"No tensor has all of the tags {tags!r}.")
-        array, places = self._local.environment(sorted(chosen))
-        return qtn.Tensor(array, self._names(places))
+        array, places = self._queries.environment(sorted(chosen))
+        return qtn.Tensor(array, _names(places, layout))
 
     def plot(self, ax: Any = None) -> tuple[Any, Any]:
         """Plot the residual of each sweep, with one colour for each fall-back.
@@ -354,70 +296,46 @@ class GBP:
         -------
         (Figure, Axes)
         """
-        return plot_convergence(self._solved(), self.region_graph.name, ax)
+        return plot_convergence(self._driver.history, self._outcome, ax)
 
-    def _solved(self) -> Solver:
-        if self.status == "not run":
+    @property
+    def _outcome(self) -> Outcome:
+        if self._driver.outcome is None:
             raise ValueError("There is no solution yet. Call .run() first.")
-        return self._solver
+        return self._driver.outcome
+
+    def _slopes(self) -> list[Any]:
+        is_zero, driver = self._outcome.is_zero, self._driver
+        return slopes(driver.solution(), driver.survey.source, is_zero)
 
     def _value(self) -> Value:
-        value = Value.of(self._solved(), self._network)
-        if not self._live.is_live:
+        value = Value.of(self._outcome.log_z, self._source)
+        if not self._source.is_live:
             return value
-        slopes = environments(self._solver, self._network)
-        return with_gradient(value, self._live, slopes)
+        return with_gradient(value, self._source.arrays, self._slopes())
 
     @cached_property
-    def _local(self) -> LocalQueries:
-        if self._live.is_live:
-            warnings.warn(
+    def _queries(self) -> Queries:
+        is_zero = self._outcome.is_zero
+        if self._source.is_live:
+            warn(
                 "GBP's marginals, environments and expectation values have no "
-                "gradient. Only contract_gbp and norm_gbp do.",
-                stacklevel=4,
+                "gradient. Only contract_gbp and norm_gbp do."
             )
-        return LocalQueries(self._solved(), self._network)
-
-    def _several(self, labels: Any) -> list[Any]:
-        """A list of labels, from one or from several."""
-        single = isinstance(labels, str | numbers.Integral)
-        if single or self._network.layout.has_offset(labels):
-            return [labels]
-        return list(labels)
-
-    def _names(self, places: list[tuple[int, int]]) -> list[Any]:
-        """Index names; in another cell, those of `UnitCell.tile`."""
-        layout = self._network.layout
-        return [
-            f"{layout.names[i]}@{','.join(map(str, unpack(step, layout.dim)))}"
-            if step
-            else layout.names[i]
-            for i, step in places
-        ]
+        return queries(self._driver.solution(), is_zero)
 
 
-def _on_sites(
-    network: Network, regions: Any, settings: Settings, live: bool
-) -> Network | None:
-    """The network on its site variables, if the regions are on those."""
-    name = getattr(regions, "name", regions)
-    if isinstance(name, str) and name.startswith(SITES):
-        if live or (sites := on_sites(network)) is None:
-            raise ValueError(
-                f"regions={name!r} needs a finite network of non-negative "
-                "tensors that are each a sum over one site variable, and "
-                f"gives no gradient. Use {name.removeprefix(SITES)!r}."
-            )
-        return sites
-    suits = (
-        isinstance(regions, str)
-        and regions == "auto"
-        and settings.gauge == "auto"
-        and not live
-        and SITES_FROM <= len(network.arrays) <= SITES_UP_TO
-    )
-    if suits and isinstance(settings.init, Messages):
-        # messages of plain BP on the user's bonds are of no use on the sites
-        plain = bethe_hierarchy(network.layout).fingerprint
-        suits = settings.init.fingerprint != plain
-    return on_sites(network) if suits else None
+def _several(labels: Any, layout: Layout) -> list[Any]:
+    """A list of labels, from one or from several."""
+    single = isinstance(labels, str | numbers.Integral)
+    return [labels] if single or layout.has_offset(labels) else list(labels)
+
+
+def _names(places: list[tuple[int, int]], layout: Layout) -> list[Any]:
+    """Index names; in another cell, those of `UnitCell.tile`."""
+    return [
+        f"{layout.names[i]}@{','.join(map(str, unpack(step, layout.dim)))}"
+        if step
+        else layout.names[i]
+        for i, step in places
+    ]

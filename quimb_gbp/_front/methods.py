@@ -2,19 +2,32 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Hashable, Iterable
-from typing import Any
+from dataclasses import dataclass, fields, replace
+from time import perf_counter
+from typing import Any, TypeVar
 
 import quimb.tensor as qtn
 
-from .. import _backend as bk
-from .._network import read_network
-from .._solver import DEFAULT_MAX_MEMORY, Settings, check_limits
-from .gbp import DEFAULT_MAX_ITERATIONS, GBP
+from .._network import Source, read_source
+from .._observables import Value
+from .._solver import Grouping
+from .._strategy import (
+    DEFAULT_MAX_ITERATIONS,
+    DEFAULT_MAX_MEMORY,
+    Limits,
+    Settings,
+    Survey,
+    planned,
+)
+from .gbp import GBP
 from .norm import NormGBP
+from .region_graph import as_request
+from .running import run
 from .traced import solve_traced
 
-_RUN = ("max_iterations", "tol", "info", "progbar")
+Problem = TypeVar("Problem", bound=GBP)
 
 
 def contract_gbp(
@@ -35,6 +48,7 @@ def contract_gbp(
     progbar: bool = False,
     update: str = "auto",
     max_memory: float = DEFAULT_MAX_MEMORY,
+    max_time: float | None = None,
 ) -> Any:
     """Estimate the value of a network by generalized belief propagation.
 
@@ -50,6 +64,8 @@ def contract_gbp(
         Return the sign or phase, and the base-10 logarithm of the modulus.
     update, max_memory
         See `GBP`.
+    max_time : float, optional
+        The most seconds for the whole call, planning included.
 
     Returns
     -------
@@ -60,14 +76,17 @@ def contract_gbp(
     -----
     ConvergenceWarning
         If the run does not converge.
+    RuntimeWarning
+        If the value overflows or underflows.
     """
     settings = Settings(
-        gauge, method, init, damping, diis, seed, update, max_memory
-    )
-    run = dict(zip(_RUN, (max_iterations, tol, info, progbar)))
-    return _scalar(
-        tn, regions, output_inds, False, settings, run, strip_exponent
-    )
+        as_request(regions),
+        gauge, method, init, damping, diis, seed, update, max_memory,
+    )  # fmt: skip
+    limits = Limits(max_iterations, tol, max_time)
+    call = _Call(settings, limits, info, progbar, perf_counter())
+    source = read_source(tn, output_inds, False, max_memory)
+    return call.value(source).scalar(source, 1, strip_exponent)
 
 
 def norm_gbp(
@@ -94,13 +113,9 @@ def norm_gbp(
     scalar or (scalar, scalar)
         A real number of the state's backend.
     """
-    run = _pop_run(options)
-    if unknown := options.keys() - Settings.__dataclass_fields__.keys():
-        raise TypeError(f"norm_gbp has no option {min(unknown)!r}.")
-    settings = Settings(**options)
-    return _scalar(
-        psi, regions, output_inds, True, settings, run, strip_exponent
-    )
+    call = _Call.of("norm_gbp", regions, options)
+    source = read_source(psi, output_inds, True, call.settings.max_memory)
+    return call.value(source).scalar(source, 0.5, strip_exponent)
 
 
 def partial_trace_gbp(
@@ -122,10 +137,9 @@ def partial_trace_gbp(
     array
         A Hermitian matrix of trace 1.
     """
-    run = _pop_run(options)
-    gbp = NormGBP(psi, regions, **options)
-    gbp._physical(where)
-    return gbp.run(**run).partial_trace(where)
+    call, gbp = _on_state("partial_trace_gbp", psi, regions, options)
+    gbp._sites.physical(where)
+    return call.solved(gbp).partial_trace(where)
 
 
 def compute_local_expectation_gbp(
@@ -151,10 +165,11 @@ def compute_local_expectation_gbp(
     -------
     scalar or dict
     """
-    run = _pop_run(options)
-    gbp = NormGBP(psi, regions, **options)
-    gbp._checked(terms)
-    return gbp.run(**run).compute_local_expectation(terms, return_all)
+    call, gbp = _on_state(
+        "compute_local_expectation_gbp", psi, regions, options
+    )
+    gbp._sites.terms(terms)
+    return call.solved(gbp).compute_local_expectation(terms, return_all)
 
 
 def attach_methods() -> None:
@@ -172,29 +187,71 @@ def attach_methods() -> None:
             setattr(owner, function.__name__, function)
 
 
-def _pop_run(options: dict[str, Any]) -> dict[str, Any]:
-    run = {name: options.pop(name) for name in _RUN if name in options}
-    check_limits(run.get("max_iterations", 0), run.get("tol"))
-    return run
+@dataclass(frozen=True)
+class _Call:
+    """The options of a one-call function, and when it began."""
 
+    settings: Settings
+    limits: Limits
+    info: dict[str, Any] | None
+    progbar: bool
+    began: float
 
-def _scalar(
-    tn: Any,
-    regions: Any,
-    output_inds: Any,
-    norm: bool,
-    settings: Settings,
-    run: dict[str, Any],
-    strip_exponent: bool,
-) -> Any:
-    check_limits(run.get("max_iterations", 0), run.get("tol"))
-    network = read_network(tn, output_inds, norm, settings.max_memory)
-    if bk.is_traced(network.detached().like):
-        value = solve_traced(network, regions, settings, run)
-    else:
-        value = (
-            GBP._of(network, regions, settings, network.is_live)
-            .run(**run)
-            ._value()
+    @classmethod
+    def of(cls, function: str, regions: Any, options: dict[str, Any]) -> _Call:
+        def take(kind: Any) -> dict[str, Any]:
+            names = {field.name for field in fields(kind)} - {"request"}
+            return {k: options.pop(k) for k in names & options.keys()}
+
+        call = cls(
+            Settings(as_request(regions), **take(Settings)),
+            Limits(**take(Limits)),
+            options.pop("info", None),
+            options.pop("progbar", False),
+            perf_counter(),
         )
-    return value.scalar(network, 0.5 if norm else 1, strip_exponent)
+        if options:
+            raise TypeError(f"{function} has no option {min(options)!r}.")
+        return call
+
+    def problem(
+        self, kind: type[Problem], source: Source, gradient: bool
+    ) -> Problem:
+        seconds = self.limits.max_time
+        seconds = math.inf if seconds is None else seconds
+        return kind._of(source, self.settings, gradient, seconds)
+
+    def solved(self, gbp: Problem) -> Problem:
+        limits = self.limits
+        if limits.max_time is not None:
+            left = limits.max_time - (perf_counter() - self.began)
+            limits = replace(limits, max_time=max(left, 0.0))
+        run(gbp._driver, limits, self.info, self.progbar)
+        return gbp
+
+    def value(self, source: Source) -> Value:
+        if not source.detached().is_live:
+            return self.solved(
+                self.problem(GBP, source, source.is_live)
+            )._value()
+        request = self.settings.request
+        if request.groupings == (Grouping.TENSORS,):
+            # raise any error now, and not inside the callback
+            shape = replace(source, arrays=[])
+            planned(Survey(shape, self.settings.max_memory), request)
+
+        def solve(plain: Source, gradient: bool) -> tuple[Value, list[Any]]:
+            call = replace(self, began=perf_counter())
+            gbp = call.solved(call.problem(GBP, plain, gradient))
+            return gbp._value(), gbp._slopes() if gradient else []
+
+        return solve_traced(source, solve)
+
+
+def _on_state(
+    function: str, psi: Any, regions: Any, options: dict[str, Any]
+) -> tuple[_Call, NormGBP]:
+    output_inds = options.pop("output_inds", None)
+    call = _Call.of(function, regions, options)
+    source = read_source(psi, output_inds, True, call.settings.max_memory)
+    return call, call.problem(NormGBP, source, source.is_live)

@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
 import autoray as ar
-import numpy as np
 
 from .. import _backend as bk
+from .._solver import Grouping
 from .gbp import GBP
+from .terms import Sites
 
 
 class NormGBP(GBP):
@@ -35,9 +35,6 @@ class NormGBP(GBP):
         self, psi: Any, regions: Any = "auto", **settings: Any
     ) -> None:
         super().__init__(psi, regions, **settings)
-        self._site_inds = dict(
-            zip(getattr(psi, "sites", ()), getattr(psi, "site_inds", ()))
-        ) if not self._network.layout.dim else {}  # fmt: skip
 
     def partial_trace(self, where: Any) -> Any:
         """The reduced density matrix of some sites.
@@ -54,8 +51,11 @@ class NormGBP(GBP):
             A Hermitian matrix of trace 1, with the ket's indices as rows, in
             the order of `where`.
         """
-        places = self._physical(where)
-        return self._local.density_matrix(places)
+        indices = self._sites.physical(where)
+        number = self._queries.layout.index_number
+        return self._queries.density_matrix(
+            [(number[k], s) for k, s in indices]
+        )
 
     def local_expectation(self, G: Any, where: Any) -> Any:
         """The normalised expectation value of an operator.
@@ -71,7 +71,7 @@ class NormGBP(GBP):
         -------
         scalar
         """
-        G = self._operator(G, where)
+        G = self._sites.operator(G, where)
         rho = self.partial_trace(where)
         dtype = ar.get_dtype_name(rho)
         if bk.is_complex(G):
@@ -97,68 +97,12 @@ class NormGBP(GBP):
         """
         values = {
             where: self.local_expectation(G, where)
-            for where, G in self._checked(terms).items()
+            for where, G in self._sites.terms(terms).items()
         }
         return values if return_all else sum(values.values())
 
-    def _checked(self, terms: Any) -> Mapping[Any, Any]:
-        terms = getattr(terms, "terms", terms)
-        if not isinstance(terms, Mapping):
-            raise TypeError(
-                "terms must be a dict from sites to operators, not "
-                f"{type(terms).__name__}."
-            )
-        for where, G in terms.items():
-            self._operator(G, where)
-        return terms
-
-    def _operator(self, G: Any, where: Any) -> Any:
-        sizes = self._network.layout.index_size
-        size = math.prod(int(sizes[i]) for i, _ in self._physical(where))
-        if hasattr(G, "toarray"):
-            G = G.toarray()
-        if ar.infer_backend(G) not in ("torch", "jax"):
-            G = np.asarray(G)
-        if math.prod(G.shape) != size**2:
-            raise ValueError(
-                f"The operator on {where!r} has shape {tuple(G.shape)}, but "
-                f"those sites need a {size}x{size} matrix."
-            )
-        return G
-
-    def _physical(self, where: Any) -> list[tuple[int, int]]:
-        """The physical indices of one site or of several."""
-        if not (places := self._at_site(where)):
-            several = isinstance(where, tuple | list) and where
-            for site in where if several else [where]:
-                if not (found := self._at_site(site)):
-                    raise ValueError(
-                        f"{site!r} in {where!r} is not a site of the state, "
-                        "or has no physical index."
-                    )
-                places += found
-        if len(set(places)) < len(places):
-            raise ValueError(f"A site occurs twice in {where!r}.")
-        return places
-
-    def _at_site(self, site: Any) -> list[tuple[int, int]]:
-        network, layout = self._network, self._network.layout
-        try:
-            site = self._site_inds.get(site, site)
-        except TypeError:
-            site = tuple(site)
-        step, name = layout.split(site)
-        if isinstance(name, str) and name in layout.index_number:
-            names: list[Any] = [name]
-        elif isinstance(name, str) or layout.dim:
-            tensors = layout.tagged.get(str(name), [])
-            names = list(
-                dict.fromkeys(k for i in tensors for k in network.inds[i])
-            )
-        else:
-            names = []
-        return [
-            (layout.index_number[k], step)
-            for k in names
-            if k in network.physical
-        ]
+    @cached_property
+    def _sites(self) -> Sites:
+        return Sites(
+            self._source, self._driver.survey.layout(Grouping.TENSORS)
+        )

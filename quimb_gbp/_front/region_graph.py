@@ -3,21 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterable
-from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
-from .._network import Layout, read_layout
+from .._network import read_shape
 from .._ragged import Ragged
-from .._regions import Hierarchy, bethe_hierarchy, choose_hierarchy
-from .._regions.hierarchy import kikuchi_hierarchy
-from .._solver import DEFAULT_MAX_MEMORY
+from .._regions import Hierarchy
+from .._solver import Grouping
+from .._strategy import DEFAULT_MAX_MEMORY, Driver, Request, Survey, planned
 from .pictures.regions import draw_regions
 
 Region = frozenset[Any]
-
-#: The prefix of presets that are applied to a network's site variables.
-SITES = "sites:"
 
 
 class RegionGraph:
@@ -31,8 +27,9 @@ class RegionGraph:
     tn : TensorNetwork or UnitCell
         A closed network, or a ket, whose norm the regions are then for.
     regions : str, list or builder, optional
-        As in `contract_gbp`. Here ``"auto"`` cannot see the arrays: it takes
-        a flat network to be non-negative, and looks for no site variables.
+        As in `contract_gbp`. Here ``"auto"`` gives the regions that would
+        approximate the network. It cannot see the arrays: it takes a flat
+        network to be non-negative, and looks for no sites.
     output_inds : sequence of str, optional
         The physical indices of a ket. With ``()``, open indices are summed.
     max_memory : float, optional
@@ -52,38 +49,28 @@ class RegionGraph:
         output_inds: Iterable[Hashable] | None = None,
         max_memory: float = DEFAULT_MAX_MEMORY,
     ) -> None:
-        if isinstance(regions, str) and regions.startswith(SITES):
+        request = as_request(regions)
+        if set(request.groupings) - {Grouping.TENSORS}:
             raise ValueError(
-                f"Finding the sites for {regions!r} needs the arrays. Use "
-                "GBP(tn, regions).region_graph."
+                f"Finding the sites for {request.name!r} needs the arrays. "
+                "Use GBP(tn, regions).region_graph."
             )
-        layout = read_layout(tn, output_inds)
-        self._plan(layout, regions, not layout.layered, max_memory)
+        survey = Survey(read_shape(tn, output_inds), max_memory)
+        self.name, self._plan = planned(survey, request)
+        self._grouping = Grouping.TENSORS
 
     @classmethod
-    def _of(
-        cls, layout: Layout, regions: Any, nonnegative: bool, max_memory: float
-    ) -> RegionGraph:
-        graph = cls.__new__(cls)
-        graph._plan(layout, regions, nonnegative, max_memory)
+    def _of(cls, driver: Driver) -> RegionGraph:
+        """The regions of a run."""
+        graph, attempt = cls.__new__(cls), driver.attempt
+        graph.name, graph._grouping = attempt.name, attempt.grouping
+        graph._plan = driver.regions()
         return graph
 
-    def _plan(
-        self,
-        layout: Layout,
-        regions: Any,
-        nonnegative: bool,
-        max_memory: float,
-    ) -> None:
-        self.name: str
-        self._hierarchy: Hierarchy
-        if isinstance(regions, RegionGraph):
-            self.name = regions.name
-            self._hierarchy = _refit(regions._hierarchy, layout, max_memory)
-        else:
-            self.name, self._hierarchy = choose_hierarchy(
-                layout, regions, nonnegative, max_memory
-            )
+    @property
+    def _hierarchy(self) -> Hierarchy:
+        plan = self._plan
+        return plan if isinstance(plan, Hierarchy) else plan.hierarchy
 
     def __repr__(self) -> str:
         h = self._hierarchy
@@ -143,29 +130,10 @@ class RegionGraph:
         )
 
 
-def _refit(
-    hierarchy: Hierarchy, layout: Layout, max_memory: float
-) -> Hierarchy:
-    """The same regions on another network, by name or else by position."""
-    old = hierarchy.layout
-    same_names = old.names == layout.names or set(old.names) != set(
-        layout.names
-    )
-    if same_names and old.matches(layout):
-        return replace(hierarchy, layout=layout)
-    if set(old.names) != set(layout.names) or old.dim != layout.dim:
-        raise ValueError(
-            "This RegionGraph was built for a network of another shape. Build "
-            "one for this network, with RegionGraph(tn, regions)."
-        )
-    if hierarchy.bethe:
-        return bethe_hierarchy(layout)
-    rows = []
-    for row in hierarchy.parents.rows():
-        labels = (layout.split(k) for code in row for k in old.labels(code))
-        codes = (
-            layout.index_code(layout.index_number[name], step)
-            for step, name in labels
-        )
-        rows.append([code for code in codes if code is not None])
-    return kikuchi_hierarchy(layout, Ragged.from_rows(rows), max_memory)
+def as_request(regions: Any) -> Request:
+    """What the user's ``regions`` ask for."""
+    if not isinstance(regions, RegionGraph):
+        return Request.of(regions)
+    plan, groupings = regions._plan, (regions._grouping,)
+    exact = not isinstance(plan, Hierarchy)
+    return Request(plan, regions.name, groupings, automatic=False, exact=exact)

@@ -3,6 +3,7 @@
 from .base import Kernel, Messages
 from .batched import BatchedKernel
 from .choose import batched_kernel, choose_kernel
+from .passes import Passes
 from .plan import Plan, make_plan
 from .table import TableKernel
 
@@ -10,6 +11,7 @@ __all__ = [
     "BatchedKernel",
     "Kernel",
     "Messages",
+    "Passes",
     "Plan",
     "TableKernel",
     "batched_kernel",

@@ -43,6 +43,14 @@ class Messages:
     basis: int | None = None
     #: the BP messages that fixed that basis
     anchor: Messages | None = field(default=None, repr=False)
+    #: whether the user did not choose their regions; and the network's size
+    automatic: bool = False
+    factors: int = 0
+
+    @classmethod
+    def none(cls) -> Messages:
+        """What an exact run has: it needs no start, and gives none."""
+        return cls(0, np.zeros(0), Ragged.from_rows([]), False)
 
 
 class Kernel(ABC):

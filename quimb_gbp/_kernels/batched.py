@@ -8,11 +8,11 @@ from functools import cache, cached_property
 from typing import Any
 
 import autoray as ar
-import numba
 import numpy as np
 
 from .. import _backend as bk
 from .._backend import Array
+from .._compiled import compiled
 from .._network import Network
 from .._ragged import Ints, Ragged, equal_rows, scramble
 from .base import Kernel
@@ -166,7 +166,7 @@ class BatchedKernel(Kernel):
         if not self.split:
             return x, 0.0
         structure, arrays = self._program
-        run = _compiled() if ar.infer_backend(x) == "jax" else _sweep
+        run = _jitted() if ar.infer_backend(x) == "jax" else _sweep
         with np.errstate(all="ignore"):
             x, residual = run(
                 (structure, self.positive, self.strict, filling),
@@ -186,7 +186,7 @@ class BatchedKernel(Kernel):
         """Each batch's ids, its results as rows, and their log scales."""
         run = evaluate
         if ar.infer_backend(self.like) == "jax":
-            run = _compiled_batch()
+            run = _jitted_batch()
         for batch in batches:
             operands = batch.operands(self.network)
             rows, scale = run(batch.contraction, batch.sources, operands, x)
@@ -263,20 +263,20 @@ def _sweep(
 
 
 @cache
-def _compiled() -> Callable[..., Any]:
+def _jitted() -> Callable[..., Any]:
     import jax
 
     return jax.jit(_sweep, static_argnums=0)
 
 
 @cache
-def _compiled_batch() -> Callable[..., Any]:
+def _jitted_batch() -> Callable[..., Any]:
     import jax
 
     return jax.jit(evaluate, static_argnums=(0, 1))
 
 
-@numba.njit(cache=True)
+@compiled
 def _colour(
     order: Ints,
     child_links: Ints,

@@ -15,6 +15,7 @@ import numpy as np
 
 from .. import _backend as bk
 from .._backend import Array
+from .._clock import check_time
 from .._network import Network
 from .._ragged import Ints
 from .contraction import Contraction, plan_contraction
@@ -58,6 +59,7 @@ class Batch:
         """Each factor's entries, and each message's positions in the state."""
         last, found = self.contraction.batch_last, []
         for i, source in enumerate(self.sources):
+            check_time()
             pieces = []
             for _, operands in self.parts:
                 starts, shape, order = operands[i]
@@ -84,6 +86,7 @@ def evaluate(
     x: Array,
 ) -> tuple[Array, Array]:
     """One batch's results as a matrix, and their log scales."""
+    check_time()
     result, scale = contraction(
         [
             bk.gather(x, operand) if source == STATE else operand
@@ -96,6 +99,7 @@ def evaluate(
 def make_batches(jobs: Iterable[Jobs]) -> list[Batch]:
     batches: dict[tuple[Contraction, tuple[int, ...]], Batch] = {}
     for job in jobs:
+        check_time()
         contraction, sources, operands = _canonical(job)
         empty = Batch(contraction, sources, [])
         batch = batches.setdefault((contraction, sources), empty)

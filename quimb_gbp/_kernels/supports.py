@@ -11,6 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._clock import check_time
 from .._errors import TooLargeError
 from .._network import Network
 from .._ragged import Ints, Ragged, classify, scramble
@@ -107,6 +108,7 @@ def list_supports(
     first, shape = classify(level.signature(pattern))
     supports = []
     for region in first.tolist():
+        check_time()
         sizes = level.sizes[region]
         if sparse[region]:
             masks = [network.layers[0][f] != 0 for f in level.factors[region]]

@@ -10,6 +10,7 @@ import numpy as np
 from scipy.special import entr
 
 from .. import _backend as bk
+from .._clock import check_time
 from .._network import Network
 from .._ragged import Ints, Ragged, classify, pointers, scramble
 from . import table_loops as loops
@@ -31,8 +32,14 @@ def table_cost(plan: Plan, network: Network) -> tuple[float, float]:
     # regions of one shape share their maps
     shapes = classify(plan.parents.sizes.sequence_hash())[0]
     maps = min(work, 64 * parents[shapes] @ plan.parent_links.lengths[shapes])
-    memory = width * (2 * parents.sum() + 10 * state) + 4 * maps
-    return float(work), float(memory + 64 * parents.max())
+    # the solver's copies of the state: a huge one has a shorter history
+    memory = (
+        width * (2 * parents.sum() + (22 if state < 2**24 else 16) * state)
+        + 4 * maps
+    )
+    return float(work), float(
+        memory + 64 * parents.max() + 32 * min(parents.sum(), _PIECE)
+    )
 
 
 class TableKernel(Kernel):
@@ -80,10 +87,15 @@ class TableKernel(Kernel):
             self._stiffness[convex] = plan.stiffness(convex)
         new, ratio = x.copy(), self._ratio
         pending = np.full(len(plan.parents), -1)
-        residuals = []
+        residuals: list[float] = []
+        # if this call is interrupted, the tables belong to no state
+        fresh, self._current = x is self._current, None
         for i in range(count):
-            if self._parallel or (i == 0 and x is not self._current):
+            if i:
+                check_time()
+            if self._parallel or not (i or fresh):
                 self._rebuild(new)
+                self._current = None
             residuals.append(
                 loops.sweep(
                     self._belief,
@@ -174,6 +186,7 @@ class TableKernel(Kernel):
 
     def _rebuild(self, x: np.ndarray) -> np.ndarray:
         links, scale = self.plan.parent_links, np.empty(len(self._scale))
+        self._current = None
         loops.rebuild(
             self._belief, *self._wiring, links.ptr, links.data, self._weight,
             x, scale,
@@ -201,6 +214,7 @@ class TableKernel(Kernel):
         by_shape = Ragged.groups(above[first], len(parents.supports))
         for support, kinds in zip(parents.supports, by_shape.rows()):
             for k in kinds.tolist():
+                check_time()
                 keys = support.project(plan.link_columns[first[k]])
                 child = children.supports[below[first[k]]]
                 maps[starts[k] : starts[k + 1]] = child.find(keys)
@@ -222,6 +236,7 @@ class TableKernel(Kernel):
             entries = [support.project(c).astype(np.int32) for c in placements]
             support.release()
             for part in np.array_split(members, pieces):
+                check_time()
                 slot = level.factors.ptr[part]
                 block, scale[part] = _product(
                     data[tables.start[level.factors.data[slot + i], None] + at]

@@ -17,7 +17,7 @@ from typing import Any
 
 import numpy as np
 
-from .._ragged import Ints, Ragged
+from .._ragged import Ints, Ragged, components
 
 
 def step_base(dim: int) -> int:
@@ -53,6 +53,7 @@ class Layout:
     dim: int
     #: the name, size and code (variable -1 if it has none) of each index
     names: list[Hashable]
+    index_number: dict[Hashable, int]
     index_size: Ints
     index_variable: Ints
     index_step: Ints
@@ -85,8 +86,15 @@ class Layout:
         return np.bincount(self.scopes.data % self.count, minlength=self.count)
 
     @cached_property
-    def index_number(self) -> dict[Hashable, int]:
-        return {name: i for i, name in enumerate(self.names)}
+    def is_forest(self) -> bool:
+        """Whether no loop runs through the factors, in any number of cells."""
+        scopes = self.scopes
+        inside = scopes.data // self.count == 0
+        nodes = len(scopes) + self.count
+        if (~inside).sum() > (self.dim == 1) or inside.sum() >= nodes:
+            return False
+        edges = scopes.owner[inside], len(scopes) + scopes.data[inside]
+        return inside.sum() == nodes - components(*edges, nodes).max() - 1
 
     @cached_property
     def tagged(self) -> dict[str | int, list[int]]:

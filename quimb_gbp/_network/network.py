@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -11,8 +10,47 @@ import numpy as np
 
 from .. import _backend as bk
 from .._backend import Array
+from .._ragged import Ints, Ragged
+from .._scaled import Term
 from .layout import Layout
+from .source import Source
 from .tables import Tables
+
+
+@dataclass(frozen=True, eq=False)
+class Recipe:
+    """How the tensors make up the factors.
+
+    A *label* is an index in some cell: ``index + number of indices * step``.
+    """
+
+    #: the label of each axis of each tensor
+    labels: Ragged
+    #: which factors are one tensor, whose array serves as it is
+    plain: Ints
+    #: the indices that join the two layers of each factor
+    inner: Ragged
+
+    def members(self, source: Source, layer: int) -> Ragged:
+        """The tensors in one layer of each factor."""
+        own = np.flatnonzero(source.layer == layer)
+        return Ragged.from_pairs(source.factor[own], own, len(self.plain))
+
+    def terms(self, source: Source, tensors: Ints) -> list[Term]:
+        return [(source.arrays[i], self.labels[i].tolist()) for i in tensors]
+
+    def axes(
+        self, layout: Layout, factor: int, terms: list[Term]
+    ) -> dict[Any, int]:
+        """The labels and sizes of one layer, in the order that it stores."""
+        sizes = {k: n for x, labels in terms for k, n in zip(labels, x.shape)}
+        order = []
+        for code in layout.scopes[factor].tolist():
+            step, variable = divmod(code, layout.count)
+            own = layout.fused[variable] + len(layout.names) * step
+            order += own.tolist()
+        order += self.inner[factor].tolist()
+        return {k: sizes[k] for k in order if k in sizes}
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,15 +63,13 @@ class Network:
 
     layout: Layout
     layers: tuple[Tables, ...]
-    #: the base-10 logarithm of a prefactor
-    exponent: Any
-    #: the indices that join the two layers
-    physical: frozenset[Hashable]
-    #: the array and the indices of each tensor, as given
-    arrays: list[Array]
-    inds: list[tuple[Hashable, ...]]
-    #: what each layer of each factor has been divided by
-    scales: tuple[np.ndarray, ...] = ()
+    source: Source
+    recipe: Recipe
+    #: the logarithm of what each layer of each factor has been divided by
+    logs: np.ndarray
+    #: if `source` is the user's but balanced: the logarithms that each leg's
+    #: values, and each tensor, were raised by
+    tilts: tuple[Ragged, np.ndarray] | None = None
 
     @property
     def like(self) -> Array:
@@ -56,18 +92,17 @@ class Network:
         return replace(self, layers=layers)
 
     def normalised(self) -> Network:
-        """The same network with each array's scale moved to `scales`.
+        """The same network with each array's scale moved to `logs`.
 
-        A flat network loses each array's overall phase too, so that tensors
-        which are non-negative up to a factor count as non-negative.
+        All but a norm lose each array's overall phase too. Tensors then count
+        as non-negative, or as conjugates, if they are so up to a factor.
         """
         scales = [bk.nonzero(tables.peaks()) for tables in self.layers]
         flat = not self.layout.layered
-        if flat and not self.nonnegative:
-            sums = (
-                self.layers[0].scaled(scales[0]).per_array(lambda m: m.sum(1))
-            )
-            scales[0] = scales[0] * bk.nonzero(sums) / abs(bk.nonzero(sums))
+        if self.source.physical is None and not self.nonnegative:
+            for k, tables in enumerate(self.layers):
+                sums = tables.scaled(scales[k]).per_array(lambda m: m.sum(1))
+                scales[k] = scales[k] * np.sign(bk.nonzero(sums))
         layers = [t.scaled(scale) for t, scale in zip(self.layers, scales)]
         data = layers[0].data
         if (
@@ -76,38 +111,18 @@ class Network:
             and abs(data.imag).max() < 10 * bk.precision(data)
         ):
             layers = [layers[0].holding(data.real)]
-        return replace(self, layers=tuple(layers), scales=tuple(scales))
+        logs = self.logs + np.log(np.array(scales, dtype=complex))
+        return replace(self, layers=tuple(layers), logs=logs)
 
     @property
     def log_scale(self) -> complex:
-        """The logarithm of the product of `scales`."""
-        return complex(np.log(np.array(self.scales, dtype=complex)).sum())
+        """The logarithm of all that was taken out of the factors."""
+        return complex(self.logs.sum())
 
     def require_finite(self) -> None:
-        """Refuse NaN and infinite entries, naming the tensor."""
         xp = bk.namespace(self.like)
-        if all(bool(xp.isfinite(t.data).all()) for t in self.layers):
-            return
-        for i, array in enumerate(self.arrays):
-            if not np.isfinite(bk.to_numpy(array)).all():
-                raise ValueError(
-                    f"Tensor {self.layout.tids[i]} (tags "
-                    f"{list(self.layout.tags[i])}) has NaN or infinite "
-                    "entries. Mend or rescale it first."
-                )
-        raise ValueError(
-            "The tensors of one site overflow to infinite entries when they "
-            "are joined. Call equalize_norms(1.0) on the network first."
-        )
-
-    @property
-    def is_live(self) -> bool:
-        """Whether a gradient may be asked of its value."""
-        return any(bk.is_live(tables.data) for tables in self.layers)
-
-    def detached(self) -> Network:
-        """The same network, cut off from automatic differentiation."""
-        return self.holding([bk.detach(t.data) for t in self.layers])
+        if not all(bool(xp.isfinite(t.data).all()) for t in self.layers):
+            self.source.require_finite()
 
     @cached_property
     def nonnegative(self) -> bool:

@@ -1,6 +1,16 @@
 """Z and its gradient, marginals, environments and density matrices."""
 
+from .._solver import ExactSolver, Solution
+from .exact import ExactQueries
+from .gradient import slopes, with_gradient
 from .local import LocalQueries
-from .value import Value, environments, with_gradient
+from .queries import Queries
+from .value import Value
 
-__all__ = ["LocalQueries", "Value", "environments", "with_gradient"]
+__all__ = ["Queries", "Value", "queries", "slopes", "with_gradient"]
+
+
+def queries(solution: Solution | ExactSolver, is_zero: bool) -> Queries:
+    if isinstance(solution, ExactSolver):
+        return ExactQueries(solution, is_zero)
+    return LocalQueries(solution)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable
 from functools import lru_cache
 from typing import Any
 
@@ -12,9 +12,7 @@ import numpy as np
 from .. import _backend as bk
 from .._backend import Array
 from .._errors import TooLargeError
-
-#: An array, and a label for each of its axes.
-Term = tuple[Array, Sequence[Hashable]]
+from .._scaled import Term
 
 
 def contract(
@@ -22,12 +20,8 @@ def contract(
     output: dict[Hashable, int],
     like: Array,
     max_memory: float,
-    exact: bool,
 ) -> Array:
-    """Contract onto the labels and sizes in `output`.
-
-    Unless it has to be `exact`, the result has an arbitrary scale.
-    """
+    """Contract onto the labels and sizes in `output`, on any scale."""
     present = {label for _, labels in terms for label in labels}
     terms = terms + [
         (np.ones(size), [label])
@@ -35,8 +29,7 @@ def contract(
         if label not in present
     ]
     arrays = [bk.convert(bk.detach(x), like) for x, _ in terms]
-    if not exact:
-        arrays = [x / bk.nonzero(abs(x).max()) for x in arrays]
+    arrays = [x / bk.nonzero(abs(x).max()) for x in arrays]
     if not arrays:
         return bk.convert(np.ones(()), like)
     number: dict[Hashable, str] = {}
@@ -54,7 +47,7 @@ def contract(
             "contract, over the memory limit. Ask for fewer or closer ones, "
             "use smaller regions, or raise max_memory (in bytes)."
         )
-    if len(arrays) > 24 and not exact:
+    if len(arrays) > 24:
         return tree.contract(arrays, strip_exponent=True, check_zero=True)[0]
     return tree.contract(arrays)
 

@@ -2,41 +2,31 @@
 
 from __future__ import annotations
 
-import warnings
-
 import numpy as np
 
 from .. import _backend as bk
 from .._backend import Array
-from .._errors import ConvergenceWarning
+from .._errors import ConvergenceWarning, warn
 from .._kernels import BatchedKernel, Kernel, batched_kernel, make_plan
-from .._solver import CONVERGED, Solver
+from .._solver import Solution, default_tol
 
 
-def require_nonzero(solver: Solver) -> None:
-    if solver.is_zero:
-        raise ValueError(
-            "The network contracts to zero, so it has no marginals, "
-            "environments or density matrices."
-        )
-
-
-def dense_state(solver: Solver) -> tuple[Kernel, Array]:
+def dense_state(solution: Solution) -> tuple[Kernel, Array]:
     """A kernel whose children are dense, and the solution in it."""
-    kernel = solver.kernel
+    kernel = solution.frame.kernel
     dense = kernel.child_ptr[-1] == kernel.plan.children.entries.sum()
     if (
         dense
         and kernel.child_weight.all()
         and not isinstance(kernel, BatchedKernel)
     ):
-        return kernel, solver.x
-    return batched_state(solver)
+        return kernel, solution.outcome.state
+    return batched_state(solution)
 
 
-def batched_state(solver: Solver) -> tuple[BatchedKernel, Array]:
-    kernel, x = solver.kernel, solver.x
-    plan, limit = kernel.plan, solver.settings.max_memory
+def batched_state(solution: Solution) -> tuple[BatchedKernel, Array]:
+    kernel, x = solution.frame.kernel, solution.outcome.state
+    plan, limit = kernel.plan, solution.max_memory
     if not kernel.child_weight.all():
         # settling the zeros is a single loop, which needs all the links
         plan = make_plan(plan.hierarchy, redundant=True)
@@ -53,13 +43,13 @@ def batched_state(solver: Solver) -> tuple[BatchedKernel, Array]:
             bk.to_numpy(x)
         )
         kernel, x = other, other.adopt(values)
-    x, settled = kernel.fill(x, max(solver.residual, solver.default_tol))
-    if not settled and solver.status == CONVERGED:
-        warnings.warn(
+    tol = max(solution.outcome.residual, default_tol(solution.like))
+    x, settled = kernel.fill(x, tol)
+    if not settled and solution.outcome.converged:
+        warn(
             "The messages did not settle where the tensors are zero, so "
             "environments and gradients are unreliable at those entries. "
             "Smaller regions, such as 'r1', usually settle.",
             ConvergenceWarning,
-            stacklevel=2,
         )
     return kernel, x

@@ -1,7 +1,7 @@
-"""Marginals, environments and density matrices, in the user's basis.
+"""Marginals, environments and density matrices, from regions and messages.
 
-An axis is labelled by ``(index, step)``, with the number of the index that
-owns the bond. A bond in the uniform basis is labelled by its code.
+All are in the user's basis. A bond in the uniform basis is labelled by its
+code.
 """
 
 from __future__ import annotations
@@ -15,106 +15,96 @@ import numpy as np
 from .. import _backend as bk
 from .._backend import Array
 from .._kernels import Kernel, TableKernel
-from .._network import Network
 from .._ragged import Ragged
-from .._solver import Solver
+from .._scaled import Term, contract_terms
+from .._solver import Solution
 from .charges import NEUTRAL, Charges, find_charges
-from .cluster import Cluster, Place, Stitcher
-from .contract import Term, contract
-from .dense import dense_state, require_nonzero
+from .contract import contract
+from .dense import dense_state
+from .queries import Place, Queries
+from .stitch import Cluster, Stitcher
 
 
-class LocalQueries:
-    """Answers for one solution. Tensors and indices are given as places."""
-
-    def __init__(self, solver: Solver, network: Network) -> None:
-        require_nonzero(solver)
-        self.solver, self.network, self.layout = (
-            solver,
-            network,
-            network.layout,
+class LocalQueries(Queries):
+    def __init__(self, solution: Solution) -> None:
+        network = self.network = solution.frame.network
+        super().__init__(
+            network.source, network.layout, solution.outcome.is_zero
         )
-        self.gauge = solver.frame.gauge
-        self.stitcher = Stitcher(solver.kernel.plan)
+        self.solution, self.gauge = solution, solution.frame.gauge
+        self.stitcher = Stitcher(solution.frame.kernel.plan)
         self._members = Ragged.groups(self.layout.tensor_factor)
 
-    def marginal(self, indices: list[Place]) -> Array:
-        """The joint distribution of some indices."""
-        layout, kernel = self.layout, self.solver.kernel
-        output = self._sized(self._label(*index) for index in indices)
-        codes = [layout.index_code(*index) for index in indices]
+    def _joint(self, indices: list[Place]) -> Array:
+        kernel, stitcher = self.solution.frame.kernel, self.stitcher
+        codes = [self.layout.index_code(*index) for index in indices]
         bonds = list(dict.fromkeys(c for c in codes if c is not None))
-        parent = self.stitcher.parent_with(bonds) if bonds else None
-        inner = [
-            (int(layout.tensor_factor[self._first_tensor[i]]), step)
-            for (i, step), code in zip(indices, codes)
-            if code is None
-        ]
+        parent = stitcher.parent_with(bonds) if bonds else None
+        inner = self._factors(i for i, c in zip(indices, codes) if c is None)
         plain = parent is not None and self.gauge is None and not inner
         if parent and plain and isinstance(kernel, TableKernel):
             # straight from the table, which may be too large to make dense
-            own = self.stitcher.codes(self.solver.hierarchy.parents, parent)
+            own = stitcher.codes(stitcher.hierarchy.parents, parent)
             columns = np.array([own.index(code) for code in bonds])
-            table = kernel.marginal(self.solver.x, parent[0], columns)
+            x = self.solution.outcome.state
+            table = kernel.marginal(x, parent[0], columns)
             terms = [self._on_variables(table, bonds)]
         elif parent and plain:
             terms = self._terms(self._stitched.of_parents([parent]))
         else:
-            wanted = {*inner, *self._holders(bonds)}
+            wanted = inner | self._holders(bonds)
             terms = self._terms(self._stitched.around(wanted), wanted)
-        joint = self._contract(terms, output)
-        return joint / joint.sum()
+        return self._contract(terms, self._sized(indices))
 
-    def density_matrix(self, indices: list[Place]) -> Array:
-        """The density matrix on physical indices, with ket rows."""
-        factor = self.layout.tensor_factor
-        wanted = {(int(factor[self._first_tensor[i]]), s) for i, s in indices}
-        rows = self._sized(self._label(*index) for index in indices)
+    def _opened(self, indices: list[Place]) -> Array:
+        wanted, rows = self._factors(indices), self._sized(indices)
         terms = self._terms(self._stitched.around(wanted), wanted, opened=rows)
-        columns: dict[Hashable, int] = {
-            ("bra", label): size for label, size in rows.items()
-        }
-        size = int(np.prod(list(rows.values())))
-        rho = self._contract(terms, {**rows, **columns}).reshape(size, size)
+        columns = {("bra", label): size for label, size in rows.items()}
+        rho = self._contract(terms, rows | columns)
         # plain BP is left to break the symmetry, as quimb's does
-        if self._charges and not self.solver.hierarchy.bethe:
-            rho = rho * bk.convert(self._same_charge(indices), rho)
-        rho = rho / rho.diagonal().sum()
-        return (rho + rho.T.conj()) / 2
+        if not self.stitcher.hierarchy.bethe and self._charges:
+            allowed = self._same_charge(indices)
+            rho = rho.reshape(allowed.shape or -1) * bk.convert(allowed, rho)
+        return rho
 
-    def environment(self, tensors: list[Place]) -> tuple[Array, list[Place]]:
-        """The environment of some tensors, and the indices of its axes."""
-        layout = self.layout
+    def _without(self, tensors: list[Place], output: list[Place]) -> Array:
+        layout, axes = self.layout, self._sized(output)
         wanted = {(int(layout.tensor_factor[i]), s) for i, s in tensors}
-        own = [self._tensor(*tensor) for tensor in tensors]
-        uses = Counter(k for _, labels in own for k in dict.fromkeys(labels))
-        output = self._sized(
-            k for k in uses if uses[k] < max(self._uses[k[0]], 2)
-        )
+        own: list[Term] = [self._tensor(*tensor) for tensor in tensors]
+        inside = {k for _, labels in own for k in labels} - axes.keys()
         cluster = self._stitched.around(wanted)
-        terms = self._terms(cluster, wanted, missing=set(tensors))
         # the true environment does not depend on bonds inside the group
-        terms = [
-            (
-                x,
-                [
-                    k if k in output or k not in uses else ("in", k)
-                    for k in labels
-                ],
-            )
-            for x, labels in terms
+        terms: list[Term] = [
+            (x, [("in", k) if k in inside else k for k in labels])
+            for x, labels in self._terms(cluster, wanted, missing=set(tensors))
         ]
-        found = self._contract(terms, output)
+        found = self._contract(terms, axes)
         if len(layout.tids) == len(layout.scopes) and self._charges:
-            found = found * bk.convert(self._neutral(wanted, output), found)
-        found = found / abs(found).max()
-        norm = self._contract([(found, list(output)), *own], {}, exact=True)
-        names: dict[Hashable, Place] = {
-            self._label(index, step): (index, step)
-            for i, step in reversed(tensors)
-            for index in self._indices(i)
-        }
-        return found / norm, [names[label] for label in output]
+            found = found * bk.convert(self._neutral(wanted, axes), found)
+        own = [(bk.convert(x, found), labels) for x, labels in own]
+        norm, log = contract_terms([(found, list(axes)), *own], {})
+        with np.errstate(over="ignore"):
+            scale = np.exp(self._tilt(tensors, list(axes)) - log)
+        return found / norm * bk.convert(scale, found)
+
+    def _tilt(self, tensors: list[Place], axes: list[Hashable]) -> np.ndarray:
+        """The logarithm that balancing has raised these tensors by."""
+        total = np.zeros([1] * len(axes))
+        if self.network.tilts is None:
+            return total
+        tilts, logs = self.network.tilts
+        for i, step in tensors:
+            total, first = total + logs[i], self.source.indices.legs.ptr[i]
+            for leg, label in enumerate(self._tensor(i, step)[1], first):
+                if label in axes:
+                    shape = [-1 if k == label else 1 for k in axes]
+                    total = total + tilts[leg].reshape(shape)
+        return total
+
+    def _factors(self, indices: Iterable[Place]) -> set[Place]:
+        """The factors that these indices are inside."""
+        factor = self.layout.tensor_factor
+        return {(int(factor[self._holding[i][0]]), s) for i, s in indices}
 
     @cached_property
     def _charges(self) -> Charges | None:
@@ -125,7 +115,7 @@ class LocalQueries:
         assert self._charges is not None
         charge = np.zeros(1)
         for index, _ in indices:
-            factor = self.layout.tensor_factor[self._first_tensor[index]]
+            factor = self.layout.tensor_factor[self._holding[index][0]]
             own = self._charges.axes[self._charges.factor_axes[factor][-1]]
             if len(own) != self.layout.index_size[index]:
                 return np.ones(())
@@ -167,27 +157,13 @@ class LocalQueries:
 
     @cached_property
     def _state(self) -> tuple[Kernel, Array]:
-        return dense_state(self.solver)
+        return dense_state(self.solution)
 
     @cached_property
     def _stitched(self) -> Stitcher:
         """The stitcher for the links of `_state`."""
         plan = self._state[0].plan
         return self.stitcher if plan is self.stitcher.plan else Stitcher(plan)
-
-    @cached_property
-    def _first_tensor(self) -> dict[int, int]:
-        order = reversed(range(len(self.network.inds)))
-        return {index: i for i in order for index in self._indices(i)}
-
-    @cached_property
-    def _uses(self) -> Counter[int]:
-        """How many tensors hold each bond."""
-        return Counter(
-            label[0]
-            for i in range(len(self.network.inds))
-            for label in {self._label(k, 0) for k in self._indices(i)}
-        )
 
     def _holders(self, codes: list[int]) -> set[Place]:
         """A few factors that between them have all of `codes`."""
@@ -201,29 +177,10 @@ class LocalQueries:
             rest.difference_update(self.stitcher.scope(factor))
         return found
 
-    def _indices(self, tensor: int) -> list[int]:
-        return [
-            self.layout.index_number[ix] for ix in self.network.inds[tensor]
-        ]
-
-    def _label(self, index: int, step: int) -> Place:
-        layout = self.layout
-        return int(layout.index_root[index]), int(
-            layout.index_step[index]
-        ) + step
-
-    def _sized(self, labels: Iterable[Place]) -> dict[Hashable, int]:
-        return {k: int(self.layout.index_size[k[0]]) for k in labels}
-
-    def _tensor(self, i: int, step: int) -> tuple[Array, list[Place]]:
-        labels = [self._label(index, step) for index in self._indices(i)]
-        return self.network.arrays[i], labels
-
     def _user_axes(self, code: int) -> dict[Hashable, int]:
         step, variable = divmod(code, self.layout.count)
-        return self._sized(
-            (i, step) for i in self.layout.fused[variable].tolist()
-        )
+        size, own = self.layout.index_size, self.layout.fused[variable]
+        return {(i, step): int(size[i]) for i in own.tolist()}
 
     def _is_changed(self, code: int) -> bool:
         return (
@@ -302,7 +259,7 @@ class LocalQueries:
         """A child's belief without its own factors."""
         kernel, x = self._state
         stitcher = self._stitched
-        codes = stitcher.codes(self.solver.hierarchy.children, child)
+        codes = stitcher.codes(stitcher.hierarchy.children, child)
         if (b := stitcher.active[child[0]]) >= 0:
             own = kernel.split + kernel.child_ptr[b : b + 2]
             return self._on_variables(x[slice(*own)], codes)
@@ -320,10 +277,7 @@ class LocalQueries:
         return self._contract(self._terms(cluster), output), labels
 
     def _contract(
-        self,
-        terms: list[Term],
-        output: dict[Hashable, int],
-        exact: bool = False,
+        self, terms: list[Term], output: dict[Hashable, int]
     ) -> Array:
-        like, limit = self.network.like, self.solver.settings.max_memory
-        return contract(terms, output, like, limit, exact)
+        solution = self.solution
+        return contract(terms, output, solution.like, solution.max_memory)

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-import numba
 import numpy as np
 
+from .._clock import check_time
+from .._compiled import compiled
 from .._errors import TooLargeError
 from .._network import Layout
 from .._ragged import Ints, Ragged
@@ -14,6 +15,8 @@ from .sets import contained, distinct, holders
 MOST_FACES = 8
 # The search from one plaquette gives up after this many steps.
 _STEPS = 200_000
+# It returns to Python, and so to the clock, after this many plaquettes.
+_STARTS = 32
 
 
 def cages(rings: Ragged, layout: Layout) -> Ragged:
@@ -27,32 +30,10 @@ def cages(rings: Ragged, layout: Layout) -> Ragged:
     found = Ragged.from_rows([])
     if not len(rings):
         return found
-    places, owner = holders(rings, legs), rings.owner
     sides = np.zeros(len(rings), dtype=np.int64)
-    longest = int(rings.lengths.max())
     for faces in range(3, MOST_FACES + 1):
-        room, count = 8 * len(rings) + 64, -1
-        while count == -1:
-            out = np.empty((room, 2, faces), dtype=np.int64)
-            count = _search(
-                rings.ptr,
-                rings.data,
-                places.ptr,
-                places.data,
-                owner,
-                np.flatnonzero(sides < 2),
-                np.empty((faces + 1, 2, faces * longest), dtype=np.int64),
-                np.empty((6, faces + 1), dtype=np.int64),
-                out,
-            )
-            room *= 8
-        if count < 0:
-            raise TooLargeError(
-                "The plaquettes overlap too densely for a search for cages. "
-                "Use regions='auto', or give the regions as a list."
-            )
-        walls = rings.take(out[:count, 0].ravel())
-        walls = walls.shifted(out[:count, 1].ravel())
+        out = _surfaces(rings, legs, np.flatnonzero(sides < 2), faces)
+        walls = rings.take(out[:, 0].ravel()).shifted(out[:, 1].ravel())
         closed = distinct(
             Ragged(walls.ptr[::faces], walls.data).as_sets(), legs
         )
@@ -65,7 +46,33 @@ def cages(rings: Ragged, layout: Layout) -> Ragged:
     return found
 
 
-@numba.njit(cache=True)
+def _surfaces(rings: Ragged, legs: int, starts: Ints, faces: int) -> Ints:
+    """The plaquettes and their shifts in each closed surface at `starts`."""
+    places, longest = holders(rings, legs), int(rings.lengths.max())
+    wiring = rings.ptr, rings.data, places.ptr, places.data, rings.owner
+    state = np.empty((faces + 1, 2, faces * longest), dtype=np.int64)
+    frames = np.empty((6, faces + 1), dtype=np.int64)
+    found, room, done = [np.empty((0, 2, faces), np.int64)], 8 * _STARTS, 0
+    while done < len(starts):
+        check_time()
+        out = np.empty((room, 2, faces), dtype=np.int64)
+        count = _search(
+            *wiring, starts[done : done + _STARTS], state, frames, out
+        )
+        if count == -2:
+            raise TooLargeError(
+                "The plaquettes overlap too densely for a search for cages. "
+                "Use regions='auto', or give the regions as a list."
+            )
+        if count == -1:
+            room *= 8
+        else:
+            found.append(out[:count].copy())
+            done += _STARTS
+    return np.concatenate(found)
+
+
+@compiled
 def _search(
     ptr: Ints,
     data: Ints,

@@ -8,9 +8,10 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-import numba
 import numpy as np
 
+from .._clock import check_time
+from .._compiled import compiled
 from .._errors import TooLargeError
 from .._network import Layout
 from .._network.coordinates import find_coordinates
@@ -23,6 +24,8 @@ from .sets import distinct
 LONGEST_EXTRA = 8
 # The search around one node follows at most this many shortest paths.
 _PATHS = 4096
+# It returns to Python, and so to the clock, after this many nodes.
+_STARTS = 512
 
 
 class _Adjacency(NamedTuple):
@@ -35,20 +38,28 @@ class _Adjacency(NamedTuple):
     step: Ints
 
 
-def plaquettes(layout: Layout) -> Ragged:
-    """The faces of the network.
+def plaquettes(layout: Layout, longest: int = _PATHS) -> Ragged:
+    """The faces of the network, of up to `longest` factors.
 
     A plaquette is a shortest loop through two legs of some node, with no
     short cut from that node, where one of the two legs is not yet in two
     shorter plaquettes.
     """
-    rings = _plaquettes(layout, _steps(layout))
+    rings = _fold(_rings(layout, _steps(layout), longest)[0], layout)
     if layout.dim or not len(rings) or _is_sheet(rings, layout):
         return rings
     steps = _windings(layout)
-    unwound = _plaquettes(layout, steps) if steps.any() else rings
+    if not steps.any():
+        return rings
+    unwound = _fold(_rings(layout, steps, longest)[0], layout)
     # a lone ring is its own plaquette, although it winds
     return unwound if len(unwound) else rings
+
+
+def plaquettes_a_node(layout: Layout, longest: int) -> float:
+    """About how many plaquettes meet at a branching, from a sample."""
+    rings, starts = _rings(layout, _steps(layout), longest, sample=200)
+    return len(rings) / max(starts, 1)
 
 
 def coverage(rings: Ragged, layout: Layout) -> Ints:
@@ -130,40 +141,51 @@ def _fold(rings: Ragged, layout: Layout) -> Ragged:
     return rings.take(np.argsort(rings.data[rings.ptr[:-1]], kind="stable"))
 
 
-def _plaquettes(layout: Layout, steps: Ints) -> Ragged:
+def _rings(
+    layout: Layout, steps: Ints, longest: int, sample: int | None = None
+) -> tuple[Ragged, int]:
+    """The plaquettes at each node, and the number of nodes searched."""
     graph = _adjacency(layout, steps)
     degree = np.diff(graph.ptr)
     _strip_trees(graph.ptr, graph.node, degree, np.empty_like(degree))
-    # nodes of degree 2 come last: only a lone ring needs to start from one
-    starts = np.concatenate(
-        [np.flatnonzero(degree > 2), np.flatnonzero(degree == 2)]
-    )
+    starts = np.flatnonzero(degree > 2)
+    if sample is None:
+        # nodes of degree 2 come last: only a lone ring needs to start from one
+        starts = np.concatenate([starts, np.flatnonzero(degree == 2)])
+    else:
+        starts = np.random.default_rng(0).permutation(starts)[:sample]
     widest = min(int(np.diff(graph.ptr).max()), _PATHS)
-    room = 16 * len(steps) + 2**16
-    while room < 2**10 * len(steps) + 2**26:
-        out, ends = np.empty(room, np.int64), np.zeros(room // 4 + 1, np.int64)
-        found = _search(
-            *graph,
-            degree,
-            starts,
-            np.zeros((7, _PATHS), dtype=np.int64),
-            np.full((3, 4 * _PATHS), -1, dtype=np.int64),
-            np.zeros((widest + 1, widest), dtype=np.int64),
-            np.zeros(len(degree), dtype=np.int64),
-            out,
-            ends,
-        )
-        if found >= 0:
-            rings = Ragged(ends[: found + 1], out[: ends[found]])
-            return _fold(rings, layout)
-        room *= 8
-    raise TooLargeError(
-        "The network is so densely connected that its plaquettes cannot be "
-        "listed. Use regions='bp', or give the regions as a list."
+    scratch = (
+        np.zeros((7, _PATHS), dtype=np.int64),
+        np.empty((3, 4 * _PATHS), dtype=np.int64),
+        np.zeros((widest + 1, widest), dtype=np.int64),
+        np.zeros(len(degree), dtype=np.int64),
     )
+    found: list[Ragged] = []
+    room, spare, done = 2**16, 2**10 * len(steps) + 2**26, 0
+    while done < len(starts):
+        check_time()
+        scratch[1][0], part = -1, starts[done : done + _STARTS]
+        out, ends = np.empty(room, np.int64), np.zeros(room // 4 + 1, np.int64)
+        seen = scratch[3][part]
+        count = _search(*graph, degree, part, longest, *scratch, out, ends)
+        if count >= 0:
+            found.append(
+                Ragged(ends[: count + 1].copy(), out[: ends[count]].copy())
+            )
+            spare, done = spare - ends[count], done + len(part)
+        else:
+            room, scratch[3][part] = 8 * room, seen
+        if room > spare:
+            raise TooLargeError(
+                "The network is so densely connected that its plaquettes "
+                "cannot be listed. Use regions='bp', or give the regions as a "
+                "list."
+            )
+    return Ragged.join(found), len(starts)
 
 
-@numba.njit(cache=True)
+@compiled
 def _strip_trees(ptr: Ints, node: Ints, degree: Ints, stack: Ints) -> None:
     """Peel leaves until each `degree` is 0 or at least 2."""
     top = 0
@@ -183,7 +205,7 @@ def _strip_trees(ptr: Ints, node: Ints, degree: Ints, stack: Ints) -> None:
                     top += 1
 
 
-@numba.njit(cache=True)
+@compiled
 def _search(
     ptr: Ints,
     node: Ints,
@@ -191,6 +213,7 @@ def _search(
     step: Ints,
     degree: Ints,
     starts: Ints,
+    longest: int,
     paths: Ints,
     table: Ints,
     met: Ints,
@@ -218,7 +241,7 @@ def _search(
             for j in range(width):
                 met[i, j] = 0
         at[0], moved[0], low, high, level = v, 0, 0, 1, 0
-        while low < high:
+        while low < high and level < longest:
             fewest = 2
             for i in range(width):
                 fewest = min(fewest, cover[i])

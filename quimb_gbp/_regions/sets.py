@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._clock import check_time
 from .._ragged import Ints, Ragged, classify, pointers
 
 # Joins run in pieces of about this many pairs, which stay in the cache.
@@ -53,9 +54,11 @@ def pair_count(first: Ragged, second: Ragged, count: int) -> float:
 def _chunks(load: Ints) -> Iterator[Ints]:
     """Runs of rows whose loads add up to about one chunk."""
     piece = pointers(load)[:-1] // _CHUNK
-    yield from np.split(
+    for rows in np.split(
         np.arange(len(load)), np.flatnonzero(np.diff(piece)) + 1
-    )
+    ):
+        check_time()
+        yield rows
 
 
 def overlaps(

@@ -1,12 +1,21 @@
-"""The start, the gauge, the iteration, its fall-backs and its status."""
+"""Run one attempt: its start, its gauge, its iteration and its status."""
 
-from .settings import DEFAULT_MAX_MEMORY, Settings, check_limits
-from .solver import CONVERGED, Solver
+from .attempt import Attempt, Grouping, Outcome, Stage, Start, Status
+from .exact import ExactSolver
+from .frames import Frame
+from .solver import Report, Solution, Solver, default_tol
 
 __all__ = [
-    "CONVERGED",
-    "DEFAULT_MAX_MEMORY",
-    "Settings",
+    "Attempt",
+    "ExactSolver",
+    "Frame",
+    "Grouping",
+    "Outcome",
+    "Report",
+    "Solution",
     "Solver",
-    "check_limits",
+    "Stage",
+    "Start",
+    "Status",
+    "default_tol",
 ]

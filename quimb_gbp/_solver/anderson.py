@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from .. import _backend as bk
@@ -18,11 +20,31 @@ _RIDGE = 1e-6
 _PIECE = 2**15
 
 
+class Memory(NamedTuple):
+    """The last few steps, as differences in single precision.
+
+    Each call overwrites only the oldest row, which it does not read. So a
+    call that is interrupted can be made again.
+    """
+
+    #: rows: how the image moved, and how the step changed, each time
+    moves: Array
+    changes: Array
+    #: the last step, and the jump that followed it
+    step: Array
+    jump: Array
+    #: the overlaps of the changes with each other, and with the step
+    gram: np.ndarray
+    overlaps: np.ndarray
+    calls: int
+    #: whether that jump led away from a saddle
+    escaped: bool = False
+
+
 class Anderson:
     """Extrapolates a fixed-point iteration from its last few steps.
 
     Positive states are extrapolated in their logarithms, and so stay positive.
-    The history holds only differences, for which single precision is enough.
     """
 
     def __init__(
@@ -30,114 +52,100 @@ class Anderson:
     ) -> None:
         self.depth = int(np.clip(_MOST_ENTRIES // (2 * size + 1), 3, depth))
         self.positive, self.wary = positive, wary
-        self.reset()
 
-    def reset(self) -> None:
-        #: the last step, and the jump that followed it
-        self._step: Array = None
-        self._jump: Array = None
-        #: rows: how the image moved, and how the step changed, each time
-        self._moves: Array = None
-        self._changes: Array = None
-        self._count = -1
-        self._gram = self._overlaps = np.zeros(0)
-        #: whether the last call jumped away from a saddle
-        self.escaped = False
-
-    def __call__(self, x: Array, image: Array) -> Array:
+    def __call__(
+        self, x: Array, image: Array, memory: Memory | None
+    ) -> tuple[Array, Memory]:
         """The next state to try. `x` must be the one last returned."""
-        xp, self.escaped = bk.namespace(x), False
-        pieces = [slice(None)]
-        if isinstance(x, np.ndarray):
-            pieces = [slice(i, i + _PIECE) for i in range(0, len(x), _PIECE)]
-        length = self._record(x, image, pieces)
-        weights = self._weights()
-        if weights is None:
-            self._jump = bk.assign(self._jump, slice(None), 0)
-            return image
+        xp = bk.namespace(x)
+        if memory is None or not np.isfinite(memory.gram).all():
+            memory = self._blank(x)
+        memory, length = self._record(x, image, memory)
+        if (weights := self._weights(memory)) is None:
+            return image, memory
 
-        along, size, longest = 0.0, 0.0, 0.0
-        row = bk.convert(-weights, self._step)
-        for piece in pieces:
-            jump = row @ self._moves[:, piece]
-            self._jump = bk.assign(self._jump, piece, jump)
-            along += float(xp.vdot(jump, self._step[piece]).real)
-            size += float(xp.vdot(jump, jump).real)
-            longest = max(longest, float(abs(jump).max()))
-        scale = _LONGEST_JUMP / max(longest, _LONGEST_JUMP)
+        jump, along, size, longest = memory.jump, 0.0, 0.0, 0.0
+        row = bk.convert(-weights, jump)
+        for piece in _pieces(x):
+            part = row @ memory.moves[:, piece]
+            jump = bk.assign(jump, piece, part)
+            along += float(xp.vdot(part, memory.step[piece]).real)
+            size += float(xp.vdot(part, part).real)
+            longest = max(longest, float(abs(part).max()))
+        scale, escaped = _LONGEST_JUMP / max(longest, _LONGEST_JUMP), False
         if self.wary and along + length < 0:
             # The iteration is leaving a saddle, and the jump points back at
             # it. If that is all that happens, double the distance instead.
-            explained = float((weights.conj() @ self._overlaps).real) / length
-            self.escaped = explained > 0.99 and along**2 > 0.9 * size * length
-            scale = -self.escaped * _ESCAPE / max(longest, _ESCAPE)
-        self._jump *= scale
+            explained = float((weights.conj() @ memory.overlaps).real) / length
+            escaped = explained > 0.99 and along**2 > 0.9 * size * length
+            scale = -escaped * _ESCAPE / max(longest, _ESCAPE)
+        jump *= scale
+        memory = memory._replace(jump=jump, escaped=escaped)
         if not scale:
-            return image
+            return image, memory
         proposal = xp.empty_like(image)
-        for piece in pieces:
-            jump, old = bk.convert(self._jump[piece], x), image[piece]
-            new = old * xp.exp(jump) if self.positive else old + jump
+        for piece in _pieces(x):
+            part, old = bk.convert(jump[piece], x), image[piece]
+            new = old * xp.exp(part) if self.positive else old + part
             proposal = bk.assign(proposal, piece, new)
-        return proposal
+        return proposal, memory
 
-    def _record(self, x: Array, image: Array, pieces: list[slice]) -> float:
-        """Add a step to the history, and return its squared length."""
-        xp, short = (
-            bk.namespace(x),
-            "complex64" if bk.is_complex(x) else "float32",
-        )
+    def _blank(self, x: Array) -> Memory:
+        short = "complex64" if bk.is_complex(x) else "float32"
+        like, depth = bk.convert(x[:0], x, short), self.depth
+        moves, changes = (bk.zeros((depth, len(x)), like) for _ in range(2))
         dtype = np.result_type(short, np.float64)
-        if self._count < 0:
-            like = bk.convert(x[:0], x, short)
-            self._step, self._jump = (
-                bk.zeros((len(x),), like) for _ in range(2)
-            )
-            self._moves, self._changes = (
-                bk.zeros((self.depth, len(x)), like) for _ in range(2)
-            )
-            self._gram = np.zeros((self.depth, self.depth), dtype)
-            self._overlaps = np.zeros(self.depth, dtype)
+        gram, overlaps = (
+            np.zeros((depth, depth), dtype),
+            np.zeros(depth, dtype),
+        )
+        return Memory(moves, changes, like, like, gram, overlaps, 0)
 
-        row, overlaps = self._count % self.depth, np.zeros(self.depth, dtype)
-        length = diagonal = 0.0
-        for piece in pieces:
-            new, old = image[piece], x[piece]
-            step = xp.log(_ratio(new, old)) if self.positive else new - old
-            step = bk.convert(step, x, short)
-            if self._count >= 0:
-                change, move = (
-                    step - self._step[piece],
-                    step + self._jump[piece],
-                )
-                self._moves = bk.assign(self._moves, (row, piece), move)
-                self._changes = bk.assign(self._changes, (row, piece), change)
-                overlaps += bk.to_numpy(
-                    self._changes[:, piece] @ step.conj()
-                ).conj()
+    def _record(
+        self, x: Array, image: Array, old: Memory
+    ) -> tuple[Memory, float]:
+        """Add a step to the history, and return its squared length too."""
+        xp, row = bk.namespace(x), (old.calls - 1) % self.depth
+        moves, changes = old.moves, old.changes
+        steps, jump = (bk.zeros((len(x),), moves) for _ in range(2))
+        overlaps, length, diagonal = np.zeros_like(old.overlaps), 0.0, 0.0
+        for piece in _pieces(x):
+            new, was = image[piece], x[piece]
+            step = xp.log(_ratio(new, was)) if self.positive else new - was
+            step = bk.convert(step, steps)
+            if old.calls:
+                change = step - old.step[piece]
+                moves = bk.assign(moves, (row, piece), step + old.jump[piece])
+                changes = bk.assign(changes, (row, piece), change)
+                overlaps += bk.to_numpy(changes[:, piece] @ step.conj()).conj()
                 diagonal += float(xp.vdot(change, change).real)
                 length += float(xp.vdot(step, step).real)
-            self._step = bk.assign(self._step, piece, step)
+            steps = bk.assign(steps, piece, step)
         # the new column of the Gram matrix is the change in the overlaps
-        column, self._overlaps = overlaps - self._overlaps, overlaps
+        gram, column = old.gram.copy(), overlaps - old.overlaps
         column[row] = diagonal
-        self._gram[:, row], self._gram[row] = column, column.conj()
-        self._count += 1
-        return length
+        gram[:, row], gram[row] = column, column.conj()
+        calls = old.calls + 1
+        return Memory(
+            moves, changes, steps, jump, gram, overlaps, calls
+        ), length
 
-    def _weights(self) -> np.ndarray | None:
+    def _weights(self, memory: Memory) -> np.ndarray | None:
         """The mix of past changes that best cancels the step, if any."""
-        if not np.isfinite(self._gram).all():
-            self._gram[:] = self._overlaps[:] = 0
-            self._count = -1
-        scale = np.sqrt(self._gram.diagonal().real)
-        if not (scale.any() and self._overlaps.any()):
+        scale = np.sqrt(memory.gram.diagonal().real)
+        usable = np.isfinite(memory.gram).all()
+        if not (usable and scale.any() and memory.overlaps.any()):
             return None
         scale[scale == 0] = 1
-        gram = self._gram / np.outer(scale, scale) + _RIDGE * np.eye(
-            self.depth
-        )
-        return np.linalg.lstsq(gram, self._overlaps / scale)[0] / scale
+        gram = memory.gram / np.outer(scale, scale)
+        gram += _RIDGE * np.eye(self.depth)
+        return np.linalg.lstsq(gram, memory.overlaps / scale)[0] / scale
+
+
+def _pieces(x: Array) -> list[slice]:
+    if not isinstance(x, np.ndarray):
+        return [slice(None)]
+    return [slice(i, i + _PIECE) for i in range(0, len(x), _PIECE)]
 
 
 def _ratio(new: Array, old: Array) -> Array:

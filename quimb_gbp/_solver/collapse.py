@@ -7,22 +7,21 @@ stationary there, and the value is wrong.
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
 from scipy.special import entr
 
 from .. import _backend as bk
 from .._backend import Array
 from .._kernels import Kernel, TableKernel
-from .iteration import Iteration, settle
-from .stages import DOUBLE_LOOP
 
 _UNDERFLOW = 1e-100
 
 
-def is_suspect(run: Iteration, start: Array, tol: float) -> bool:
+def is_suspect(kernel: Kernel, x: Array, start: Array, tol: float) -> bool:
     """Whether beliefs that mattered at the start have vanished."""
-    kernel = run.kernel
-    rows = kernel.beliefs(run.x)
+    rows = kernel.beliefs(x)
     q, sizes = abs(rows.data), rows.spread(rows.lengths)
     # below this, the residual cannot tell converging from vanishing
     lost = q * sizes < max(100 * tol, 1e-6)
@@ -35,15 +34,15 @@ def is_suspect(run: Iteration, start: Array, tol: float) -> bool:
     if not lost.any():
         return False
     # the double loop holds a small belief still if it is a true one
-    later, _ = kernel.sweep(run.x, 4, 0.0, 1.0)
+    later, _ = kernel.sweep(x, 4, 0.0, 1.0)
     after = abs(kernel.beliefs(later).data)
     return bool(((q < _UNDERFLOW) | (abs(after - q) > 0.1 * q))[lost].any())
 
 
-def cancels(run: Iteration) -> bool:
+def cancels(kernel: Kernel, x: Array, residual: float) -> bool:
     """Whether a signed belief sums to nothing, so that Z is 0/0."""
-    q = run.kernel.beliefs(run.x)
-    noise = max(1e3 * bk.precision(run.x), 10 * run.residual)
+    q = kernel.beliefs(x)
+    noise = max(1e3 * bk.precision(x), 10 * residual)
     return bool((abs(q.reduce(np.add, q.data)) < min(noise, 1e-4)).any())
 
 
@@ -65,18 +64,38 @@ def is_impossible(kernel: Kernel, x: Array) -> bool:
     return entropy > 1.1 * variables.reduce(np.maximum, share) @ parents + 0.1
 
 
-def is_collapsed(kernel: Kernel, x: Array, start: Array) -> bool:
-    """Whether the double loop, from the same start, does better than `x`."""
-    check = settle(kernel, DOUBLE_LOOP, start, 3000, 1e-5)
-    return compare(kernel, x, check.best) < 0
+def has_underflowed(kernel: Kernel, x: Array) -> bool:
+    beliefs = abs(kernel.beliefs(x).data)[~kernel.ruled_out()]
+    return bool(beliefs.min() <= (1e-24 if bk.is_single(x) else _UNDERFLOW))
 
 
-def compare(kernel: Kernel, suspect: Array, other: Array) -> int:
-    """-1 if `other` is the better fixed point, 1 if `suspect` is, else 0."""
-    gain = kernel.log_z(suspect).real - kernel.log_z(other).real
-    if not abs(gain) > 1e-5 * len(kernel.plan.parents) ** 0.5:
-        return 0
-    # once beliefs underflow, a higher ln Z is an artefact
-    beliefs = abs(kernel.beliefs(suspect).data)[~kernel.ruled_out()]
-    lowest = 1e-24 if bk.is_single(suspect) else _UNDERFLOW
-    return 1 if gain > 0 and beliefs.min() > lowest else -1
+@dataclass(frozen=True, eq=False)
+class FreezeWatch:
+    """Notices beliefs that are far smaller than any true marginal can be.
+
+    Changing a child's variables changes only the factors that touch them. So
+    no configuration is rarer than another by more than the product of those
+    factors' ranges. Factors with zeros set no such bound.
+    """
+
+    kernel: Kernel
+    #: the lowest believable value of each entry of each child
+    lowest: np.ndarray
+
+    @classmethod
+    def of(cls, kernel: Kernel) -> FreezeWatch | None:
+        if not kernel.positive:
+            return None
+        layout, level = kernel.network.layout, kernel.plan.children
+        least = kernel.network.layers[0].per_array(
+            lambda m: -bk.largest(-m, 1)
+        )
+        with np.errstate(divide="ignore"):
+            spans = layout.scopes.spread(-np.log(least.astype(float)))
+        span = np.bincount(layout.scopes.data % layout.count, spans)
+        total = level.variables.reduce(np.add, span[level.variables.data])
+        lowest = 1e-4 * np.exp(-total) / level.entries
+        return cls(kernel, np.repeat(lowest, np.diff(kernel.child_ptr)))
+
+    def sees_freezing(self, x: Array) -> bool:
+        return bool((self.kernel.beliefs(x).data < self.lowest).any())

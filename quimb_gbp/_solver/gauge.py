@@ -11,6 +11,7 @@ import numpy as np
 
 from .. import _backend as bk
 from .._backend import Array
+from .._clock import check_time
 from .._errors import too_large
 from .._network import Network, Tables
 from .._ragged import Ints, Ragged, classify, scramble
@@ -51,6 +52,7 @@ class Gauge:
         for layers in zip(*(t.matrices() for t in source.layers)):
             members, pieces = layers[0][0], []
             for rows in self._pieces(members):
+                check_time()
                 flat = self._join(members[0], [m[rows] for _, m in layers])
                 flat = self._transform(members[rows], flat, transpose=False)
                 pieces.append(flat.real if real else flat)
@@ -59,6 +61,7 @@ class Gauge:
             source,
             layout=replace(layout, axes=layout.sizes[:, None]),
             layers=(Tables.from_blocks(source.layers[0].blocks, blocks),),
+            logs=source.logs.sum(axis=0, keepdims=True),
         )
 
     def pull_back(self, environments: Tables) -> list[Array]:
@@ -118,14 +121,15 @@ class Gauge:
         return flat.reshape(len(members), -1)
 
 
-def require_room(network: Network, max_memory: float) -> None:
-    """Refuse a norm whose joined tensors would not fit."""
+def require_room(network: Network, max_memory: float) -> float:
+    """The bytes that a change of basis holds. Refuses what would not fit."""
     layout = network.layout
     width = np.dtype(ar.get_dtype_name(network.like)).itemsize
-    need = 3 * width * layout.entries(layout.scopes).sum()
-    if need > max_memory:
+    held = width * layout.entries(layout.scopes).sum()
+    if 4 * held > max_memory:
         what = "Unlike gauge='keep', the uniform gauge of these large bonds"
-        raise too_large(what, need, max_memory)
+        raise too_large(what, 4 * held, max_memory)
+    return held
 
 
 def identity_gauge(network: Network) -> Gauge:
@@ -142,7 +146,7 @@ def identity_gauge(network: Network) -> Gauge:
 
 
 def uniform_gauge(bp: PlainBP, number: int) -> Gauge:
-    network = bp.kernel.network
+    network = bp.network
     layout, gauge = network.layout, identity_gauge(network)
     matrices, slot = gauge.matrices, gauge.slot
     ends = Ragged.groups(layout.scopes.data % layout.count, layout.count)

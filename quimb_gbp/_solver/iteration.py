@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass, replace
 from enum import Enum, auto
 
 from .._backend import Array
+from .._clock import check_time
 from .._kernels import Kernel
-from .anderson import Anderson
-from .stages import Stage
+from .anderson import Anderson, Memory
+from .attempt import Stage
 
 # A residual above this means that beliefs have little in common.
 _WILD = 0.5
@@ -17,80 +19,86 @@ _WILD = 0.5
 _MOST_ESCAPES = 30
 
 
-class Outcome(Enum):
+class End(Enum):
     SETTLED = auto()
     OUT_OF_SWEEPS = auto()
     STALLED = auto()
-    BLOWN_UP = auto()
+
+
+@dataclass(frozen=True, eq=False)
+class Progress:
+    """All that changes. It is replaced whole, so Ctrl-C cannot tear it."""
+
+    #: the latest state with a finite residual, the best, and the next to try
+    x: Array
+    best: Array
+    proposal: Array
+    residual: float = math.inf
+    lowest: float = math.inf
+    sweeps: int = 0
+    #: the residual at the last real gain; sweeps since; wild sweeps in a row
+    mark: float = math.inf
+    idle: int = 0
+    wild: int = 0
+    escapes: int = 0
+    stalled: bool = False
+    memory: Memory | None = None
 
 
 class Iteration:
-    """One stage's progress, which can be resumed."""
+    """One stage's sweeps, which can be resumed."""
 
     def __init__(self, kernel: Kernel, stage: Stage, x: Array) -> None:
         self.kernel, self.stage = kernel, stage
-        #: the latest state with a finite residual, and that residual
-        self.x, self.residual = x, math.inf
-        #: the same for the lowest residual so far
-        self.best, self.lowest = x, math.inf
-        self._next = x
-        self._escapes = 0
+        self.now = Progress(x, x, x)
+        self._residuals: list[float] = []
         self._anderson = Anderson(kernel.size, kernel.positive, stage.wary)
-        self._mark, self._idle, self._wild = math.inf, 0, 0
+
+    @property
+    def residuals(self) -> list[float]:
+        return self._residuals[: self.now.sweeps]
 
     def advance(
-        self, budget: int, tol: float, report: Callable[[list[float]], None]
-    ) -> Outcome:
+        self, until: float, tol: float, report: Callable[[list[float]], None]
+    ) -> End:
+        """Sweep until there have been `until` sweeps in all."""
         stage = self.stage
-        while budget > 0:
-            count, start = min(stage.sweeps, budget), self._next
+        while (now := self.now).residual > tol and not now.stalled:
+            if now.sweeps >= until:
+                return End.OUT_OF_SWEEPS
+            check_time()
+            count = int(min(stage.sweeps, until - now.sweeps))
             x, residuals = self.kernel.sweep(
-                start, count, stage.damping, stage.convex
+                now.proposal, count, stage.damping, stage.convex
             )
-            budget -= count
+            self._residuals[now.sweeps :] = residuals
+            self.now = self._after(now, x, residuals, tol)
             report(residuals)
-            if not all(map(math.isfinite, residuals)):
-                return Outcome.BLOWN_UP
-            self.x = self._next = x
-            self.residual = residuals[-1]
-            if self.residual < self.lowest:
-                self.best, self.lowest = x, self.residual
-            if self.residual <= tol:
-                return Outcome.SETTLED
+        return End.STALLED if now.stalled else End.SETTLED
 
-            self._idle += count
-            self._wild = self._wild + count if self.residual > _WILD else 0
-            if self.residual < 0.7 * self._mark:
-                self._mark, self._idle = self.residual, 0
-            if self._idle > stage.patience or self._wild > stage.patience / 2:
-                return Outcome.STALLED
-            thrown_back = self.residual > max(_WILD, 1e3 * self.lowest)
-            if thrown_back and stage.descends and stage.diis:
-                return Outcome.STALLED
-            if stage.diis:
-                self._next = self._anderson(start, x)
-                if self._anderson.escaped and self._escapes < _MOST_ESCAPES:
-                    # the residual rises on the way down from a saddle
-                    self._mark, self._escapes = math.inf, self._escapes + 1
-        return Outcome.OUT_OF_SWEEPS
-
-    def forget(self) -> None:
-        """Free the history of the extrapolation."""
-        self._anderson.reset()
-
-
-def settle(
-    kernel: Kernel, stages: list[Stage], x: Array, budget: int, tol: float
-) -> Iteration:
-    """Try stages in turn within one budget, and return the best of them."""
-    runs: list[Iteration] = []
-    used: list[float] = []
-    for stage in stages:
-        runs.append(run := Iteration(kernel, stage, x))
-        outcome = run.advance(budget - len(used), tol, used.extend)
-        run.forget()
-        if outcome in (Outcome.SETTLED, Outcome.OUT_OF_SWEEPS):
-            break
-        if run.residual < 0.05:
-            x = run.x
-    return min(runs, key=lambda run: run.lowest)
+    def _after(
+        self, old: Progress, x: Array, residuals: list[float], tol: float
+    ) -> Progress:
+        stage, count, residual = self.stage, len(residuals), residuals[-1]
+        if not all(map(math.isfinite, residuals)):
+            return replace(old, sweeps=old.sweeps + count, stalled=True)
+        gained, lowest = residual < 0.7 * old.mark, min(residual, old.lowest)
+        mark, idle = (residual, 0) if gained else (old.mark, old.idle + count)
+        wild = old.wild + count if residual > _WILD else 0
+        thrown_back = residual > max(_WILD, 1e3 * lowest)
+        stalled = residual > tol and (
+            idle > stage.patience
+            or wild > stage.patience / 2
+            or (thrown_back and stage.descends and stage.diis)
+        )
+        proposal, memory, escapes = x, None, old.escapes
+        if stage.diis and residual > tol and not stalled:
+            proposal, memory = self._anderson(old.proposal, x, old.memory)
+            if memory.escaped and escapes < _MOST_ESCAPES:
+                # the residual rises on the way down from a saddle
+                mark, escapes = math.inf, escapes + 1
+        best = x if residual < old.lowest else old.best
+        return Progress(
+            x, best, proposal, residual, lowest, old.sweeps + count,
+            mark, idle, wild, escapes, stalled, memory,
+        )  # fmt: skip

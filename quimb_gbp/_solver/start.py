@@ -9,7 +9,7 @@ import numpy as np
 
 from .. import _backend as bk
 from .._backend import Array
-from .._kernels import Kernel, Messages, choose_kernel, make_plan
+from .._kernels import Kernel
 from .._network import Network
 from .._ragged import (
     Ints,
@@ -19,10 +19,6 @@ from .._ragged import (
     scramble,
     spans,
 )
-from .._regions import bethe_hierarchy
-from .iteration import settle
-from .settings import Settings
-from .stages import Stage, choose_stages
 
 # The relative size of the push that breaks a symmetry.
 _KICK = 1e-2
@@ -32,9 +28,9 @@ _KICK = 1e-2
 class PlainBP:
     """A BP state, converged or not."""
 
-    kernel: Kernel
-    x: Array
-    converged: bool
+    network: Network
+    #: the state, which for BP is dense in every kernel
+    values: np.ndarray
 
     def beliefs(self) -> Ragged:
         """A belief for every variable, kept away from zero.
@@ -42,7 +38,9 @@ class PlainBP:
         A belief that starts near zero takes so long to grow that the run
         would seem to have converged.
         """
-        layout, shared = self.kernel.network.layout, self._dense()[1]
+        layout = self.network.layout
+        entries = layout.sizes[layout.degrees > 1].sum()
+        shared = self.values[len(self.values) - entries :]
         rows = Ragged(pointers(layout.sizes), np.empty(0))
         values = np.ones(rows.ptr[-1], dtype=shared.dtype)
         values[rows.spread(layout.degrees > 1)] = shared
@@ -53,40 +51,16 @@ class PlainBP:
 
     def incoming(self, legs: Ints, size: int) -> np.ndarray:
         """The messages into the factors along `legs`, all of one size."""
-        layout = self.kernel.network.layout
-        order = np.argsort(layout.scopes.data % layout.count, kind="stable")
+        layout = self.network.layout
+        variables = layout.scopes.data % layout.count
+        order = np.argsort(variables, kind="stable")
         order = order[np.repeat(layout.degrees > 1, layout.degrees)]
-        start = np.empty(len(layout.scopes.data), dtype=np.int64)
-        start[order] = self.kernel.link_ptr[:-1]
-        return self._dense()[0][start[legs, None] + np.arange(size)]
-
-    def _dense(self) -> tuple[np.ndarray, np.ndarray]:
-        # BP's children hold no factor, so every kernel stores them densely
-        values = self.kernel.export(self.x).values
-        return values[: self.kernel.split], values[self.kernel.split :]
+        start = np.empty(len(variables), dtype=np.int64)
+        start[order] = pointers(layout.sizes[variables[order]])[:-1]
+        return self.values[start[legs, None] + np.arange(size)]
 
 
-def run_bp(
-    network: Network, settings: Settings, warm: Messages | None, tight: bool
-) -> PlainBP:
-    """Run BP with capped effort. Only a gauge needs it `tight`."""
-    plan = make_plan(bethe_hierarchy(network.layout), redundant=False)
-    kernel = choose_kernel(plan, network, False, settings.max_memory)
-    x = bp_start(kernel, settings.seed) if warm is None else kernel.load(warm)
-    if kernel.positive and not tight:
-        stages, budget, tol = [Stage(0, 2, 0.2, False, math.inf)], 200, 1e-5
-    else:
-        stages = choose_stages(
-            Settings(), plan.hierarchy, kernel.positive, False
-        )
-        budget, tol = 1000, 1e-5 if bk.is_single(x) else 1e-10
-    run = settle(kernel, stages, x, budget, tol)
-    # the lowest residual may be that of the symmetric point it has just left
-    x = run.x if kernel.positive and not tight else run.best
-    return PlainBP(kernel, x, run.lowest <= max(tol, 1e-6))
-
-
-def bp_start(kernel: Kernel, seed: int | None) -> Array:
+def bp_start(kernel: Kernel, seed: int | None, push: bool) -> Array:
     """A start for BP from which it can break a symmetry.
 
     A few sweeps come first, so that a weak field decides the direction. The
@@ -96,17 +70,19 @@ def bp_start(kernel: Kernel, seed: int | None) -> Array:
     x = np.ones(kernel.size)
     if kernel.network.layout.layered:
         x = _matrices(kernel, None, x * 0)
-    elif not kernel.positive:
+    elif push and not kernel.positive:
         # a signed tensor may be orthogonal to the uniform vector
         x += 0.2 * rng.random(kernel.size)
+    if not push:
+        return kernel.adopt(x)
     swept, residuals = kernel.sweep(kernel.adopt(x), 8, 0.0, 0.0)
     if all(map(math.isfinite, residuals)):
         x = bk.to_numpy(swept)
     if kernel.network.layout.layered:
         return kernel.adopt(_matrices(kernel, rng, x))
     rows = Ragged(_entries(kernel), x)
-    push = (rows.column == 0) + 0.3 * rng.random(kernel.size)
-    return kernel.adopt(x * (1 + _KICK * push))
+    lean = (rows.column == 0) + 0.3 * rng.random(kernel.size)
+    return kernel.adopt(x * (1 + _KICK * lean))
 
 
 def random_start(kernel: Kernel, seed: int | None) -> Array:

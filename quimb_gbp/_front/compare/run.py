@@ -15,14 +15,19 @@ import quimb.tensor as qtn
 
 from ... import _backend as bk
 from ..._errors import TooLargeError
-from ..._network import Layout, UnitCell, as_network, read_network
+from ..._network import Layout, UnitCell, as_network, assemble, read_source
 from ..._network.layers import physical_inds
-from ..._regions import presets
 from ..._regions.rings import coverage, plaquettes
-from ..._solver import DEFAULT_MAX_MEMORY, check_limits
-from ..gbp import DEFAULT_MAX_ITERATIONS, GBP
+from ..._strategy import (
+    DEFAULT_MAX_ITERATIONS,
+    DEFAULT_MAX_MEMORY,
+    Limits,
+    Request,
+)
+from ..gbp import GBP
 from ..norm import NormGBP
-from ..region_graph import SITES, RegionGraph
+from ..region_graph import RegionGraph
+from ..terms import Sites
 from . import peers
 from .peers import Outcome, Problem, Skipped
 from .table import FAMILIES, Comparison, Row
@@ -84,28 +89,23 @@ def compare(
         With ``rows``, ``reference``, ``records()`` and ``plot()``.
     """
     tn, methods = as_network(tn), _listed(methods)
-    check_limits(0, tol)
+    Limits(tol=tol)
     if unknown := [m for m in methods if m not in FAMILIES]:
         raise ValueError(
             f"Unknown methods {unknown}. Choose from {list(FAMILIES)}."
         )
     for choice in _listed(regions or ()):
-        if (
-            isinstance(choice, str)
-            and choice.removeprefix(SITES) not in presets()
-        ):
-            raise ValueError(
-                f"Unknown regions {choice!r}. Choose from {presets()}."
-            )
+        if isinstance(choice, str):
+            Request.of(choice)
     physical = physical_inds(tn, output_inds) or None
-    network = read_network(
+    source = read_source(
         tn, physical or (), bool(physical), DEFAULT_MAX_MEMORY
     )
-    network.require_finite()
+    network = assemble(source)
     if terms is not None:
         if physical is None:
             raise ValueError("terms needs a ket, but this network is closed.")
-        terms = NormGBP(tn, "bp", output_inds=physical)._checked(terms)
+        terms = Sites(source, network.layout).terms(terms)
     if tol is None:
         tol = 2e-5 if bk.is_single(network.like) else 1e-8
     problem = Problem(tn, physical, tol, max_seconds)

@@ -6,26 +6,33 @@ from typing import Any
 
 import numpy as np
 
-from ..._solver import Solver
+from ..._solver import Outcome
+from ..._strategy.driver import Step
 from .style import COLOURS, one_panel
 
 
-def plot_convergence(solver: Solver, name: str, ax: Any) -> tuple[Any, Any]:
+def plot_convergence(
+    history: list[Step], outcome: Outcome, ax: Any
+) -> tuple[Any, Any]:
     fig, ax = one_panel(ax)
-    residuals = np.clip(np.array(solver.mdiffs, dtype=float), 1e-17, None)
-    ends = [start for start, _ in solver.history[1:]] + [len(residuals)]
-    for i, ((start, stage), end) in enumerate(zip(solver.history, ends)):
+    steps, start = [step for step in history if step.residuals], 1
+    total = sum(len(step.residuals) for step in steps)
+    several = len({step.attempt.name for step in steps}) > 1
+    for i, (attempt, _, residuals) in enumerate(steps):
         ax.plot(
-            np.arange(start, end) + 1,
-            residuals[start:end],
+            start + np.arange(len(residuals)),
+            np.clip(residuals, 1e-17, None),
             color=COLOURS[i % len(COLOURS)],
-            marker="." if len(residuals) < 60 else None,
-            label=stage.description,
+            marker="." if total < 60 else None,
+            label=f"{attempt.name}: " * several + attempt.description,
         )
+        start += len(residuals)
     ax.set(
         yscale="log", xlabel="sweep", ylabel="largest disagreement of beliefs"
     )
-    ax.set_title(f"GBP with regions {name}: {solver.status}", parse_math=False)
+    title = f"GBP with regions {outcome.attempt.name}: {outcome.status}"
+    ax.set_title(title, parse_math=False)
     ax.grid(alpha=0.25)
-    ax.legend(fontsize="small")
+    if steps:
+        ax.legend(fontsize="small")
     return fig, ax

@@ -9,36 +9,43 @@ Such regions are far smaller and more accurate.
 from __future__ import annotations
 
 from collections.abc import Hashable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .. import _backend as bk
+from .._clock import check_time
 from .._ragged import Ints, Ragged, classify, components
 from .coordinates import site_label
+from .layout import Layout
 from .network import Network
-from .reduce import Source, assemble
+from .reduce import assemble
+from .source import Source
 
 # A site has at most this many states.
 _MOST_STATES = 8
 
 
 class _Piece(NamedTuple):
-    tid: int
+    origin: int
     inds: tuple[Hashable, ...]
     data: np.ndarray
-    tags: Any
 
 
-def on_sites(network: Network) -> Network | None:
+def on_spins(source: Source, layout: Layout) -> Network | None:
     """The same network with a hyper-index a site, if it has that form."""
-    layout = network.layout
-    if layout.dim or not network.nonnegative or layout.degrees.max() > 2:
+    if layout.dim or layout.layered or layout.degrees.max() > 2:
+        return None
+    # most networks fail at once, on the first of their largest tensors
+    legs = source.indices.legs
+    largest = [int(legs.lengths.argmax())]
+    if legs.lengths.max() < 3 or not _parts(source.arrays, largest):
+        return None
+    if len(legs.as_sets().data) < len(legs.data):
         return None
     shapes: dict[Any, list[int]] = {}
-    for i, (array, inds) in enumerate(zip(network.arrays, network.inds)):
-        if len(set(inds)) < len(inds):
-            return None
+    for i, array in enumerate(source.arrays):
         shapes.setdefault(tuple(array.shape), []).append(i)
 
     names = [f"site{site_label(tags)}" for tags in layout.tags]
@@ -46,40 +53,32 @@ def on_sites(network: Network) -> Network | None:
         names = [f"site_of_tensor_{tid}" for tid in layout.tids]
     found: dict[int, list[_Piece]] = {}
     for shape, members in shapes.items():
-        stack = bk.to_numpy(
-            bk.stack_rows([network.arrays[i] for i in members])
-        )
-        stack = stack.reshape(-1, *shape)
-        parts = _decompose(stack) if len(shape) > 2 else [stack]
-        if parts is None:
+        check_time()
+        if not (parts := _parts(source.arrays, members)):
             return None
         for k, i in enumerate(members):
-            own = [network.inds[i]]
+            own = [source.inds[i]]
             if len(shape) > 2:
-                own = [
-                    (names[i],),
-                    *((names[i], ix) for ix in network.inds[i]),
-                ]
-            found[i] = [
-                _Piece(layout.tids[i], inds, part[k], layout.tags[i])
-                for inds, part in zip(own, parts)
-            ]
+                own = [(names[i],), *((names[i], ix) for ix in own[0])]
+            found[i] = [_Piece(i, ix, x[k]) for ix, x in zip(own, parts)]
     pieces = [piece for i in sorted(found) for piece in found[i]]
-    if len(pieces) == len(found):
-        return None
-
-    source = Source(
-        tids=[piece.tid for piece in pieces],
-        tags=[piece.tags for piece in pieces],
-        shapes=[piece.data.shape for piece in pieces],
-        inds=[piece.inds for piece in pieces],
-        factor=_bond_factors(pieces, layout.index_number),
-        layer=np.zeros(len(pieces), dtype=np.int64),
-        links=[],
-        exponent=network.exponent,
+    check_time()
+    origin, inds, arrays = map(list, zip(*pieces))
+    factor = _bond_factors(pieces, layout.index_number)
+    spins = assemble(
+        replace(source.remade(origin, arrays, inds), factor=factor)
     )
-    spins = assemble(source, [piece.data for piece in pieces])
-    return spins.holding([bk.convert(spins.like, network.like)])
+    return spins.holding([bk.convert(spins.like, source.like)])
+
+
+def _parts(arrays: list[Any], members: list[int]) -> list[np.ndarray] | None:
+    """The stacked pieces of tensors of one shape. A matrix stays whole."""
+    shape = arrays[members[0]].shape
+    stack = bk.to_numpy(bk.stack_rows([arrays[i] for i in members]))
+    if np.iscomplexobj(stack) or not (np.isfinite(stack) & (stack >= 0)).all():
+        return None
+    stack = stack.reshape(-1, *shape)
+    return _decompose(stack) if len(shape) > 2 else [stack]
 
 
 def _bond_factors(pieces: list[_Piece], bonds: dict[Hashable, int]) -> Ints:

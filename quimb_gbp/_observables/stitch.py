@@ -17,9 +17,7 @@ import numpy as np
 from .._kernels import Plan
 from .._ragged import Ragged
 from .._regions.sets import holders
-
-#: A region, or a factor, and the step by which it is moved.
-Place = tuple[int, int]
+from .queries import Place
 
 # The search for a path between two sites gives up after this many factors.
 _FARTHEST = 200_000

@@ -1,0 +1,225 @@
+"""The user's tensors, checked, and how they are grouped into factors."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from itertools import chain
+from typing import Any
+
+import autoray as ar
+import numpy as np
+import quimb.tensor as qtn
+
+from .. import _backend as bk
+from .._backend import Array
+from .._ragged import Ints, Ragged, pointers
+from .arrays import dense_arrays
+from .cell import UnitCell, as_network
+from .layers import find_layers, ket_factors, norm_tensors, physical_inds
+from .layout import pack
+
+
+@dataclass(frozen=True, eq=False)
+class Indices:
+    """The indices, numbered in order of appearance."""
+
+    names: list[Hashable]
+    number: dict[Hashable, int]
+    size: Ints
+    #: the index on each axis of each tensor
+    legs: Ragged
+    #: a link makes its second index an alias of its first, some cells away
+    root: Ints
+    step: Ints
+
+    @classmethod
+    def of(
+        cls,
+        inds: Sequence[Sequence[Hashable]],
+        shapes: Iterable[Iterable[int]],
+        links: Sequence[Any],
+    ) -> Indices:
+        flat = list(chain.from_iterable(inds))
+        names = list(dict.fromkeys(flat))
+        number = dict(zip(names, range(len(names))))
+        legs = Ragged(
+            pointers(np.fromiter(map(len, inds), np.int64, len(inds))),
+            np.fromiter(map(number.__getitem__, flat), np.int64, len(flat)),
+        )
+        given = np.fromiter(chain.from_iterable(shapes), np.int64, len(flat))
+        size = np.ones(len(names), dtype=np.int64)
+        size[legs.data] = given
+        for leg in np.flatnonzero((size[legs.data] != given) | (given == 0)):
+            raise ValueError(
+                f"Index {flat[leg]!r} has the sizes "
+                f"{given[legs.data == legs.data[leg]].tolist()}. They must be "
+                "equal and positive."
+            )
+        root, step = np.arange(len(names)), np.zeros(len(names), np.int64)
+        for a, b, offset in links:
+            root[number[b]], step[number[b]] = number[a], -pack(offset)
+        return cls(names, number, size, legs, root, step)
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """Tensors, and the factor and the layer that each goes into.
+
+    A norm lists the ket's tensors and then the bra's, whose tids are negative.
+    A tensor that was split keeps its place, and its other pieces come last,
+    with its tid and tags.
+    """
+
+    tids: list[int]
+    tags: list[Iterable[str]]
+    inds: list[tuple[Hashable, ...]]
+    #: empty if only the shape of the network was read
+    arrays: list[Array]
+    indices: Indices
+    factor: Ints
+    layer: Ints
+    links: list[Any]
+    #: the base-10 logarithm of a prefactor
+    exponent: Any
+    #: the indices that join a norm's ket to its bra; None if it is no norm
+    physical: frozenset[Hashable] | None
+    #: the physical index of each site of a quimb state
+    site_inds: dict[Hashable, Hashable]
+    #: the tags that name sites, if quimb knows them; () if none is shared
+    site_tags: tuple[str, ...] | None
+
+    @property
+    def dim(self) -> int:
+        """The number of directions in which the network repeats."""
+        return len(self.links[0][2]) if self.links else 0
+
+    @property
+    def like(self) -> Array:
+        """An array with the network's backend, device and dtype."""
+        return self.arrays[0]
+
+    @property
+    def is_live(self) -> bool:
+        """Whether a gradient may be asked of any array."""
+        on_host = ar.infer_backend(self.like) == "numpy"
+        return not on_host and any(map(bk.is_live, self.arrays))
+
+    def detached(self) -> Source:
+        """The same tensors, cut off from automatic differentiation."""
+        arrays = map(bk.detach, self.arrays) if self.is_live else self.arrays
+        return replace(self, arrays=list(arrays), exponent=0.0)
+
+    def apart(self) -> Source:
+        """Every tensor as a factor of its own, in one layer."""
+        factor = np.arange(len(self.tids))
+        return replace(self, factor=factor, layer=np.zeros_like(factor))
+
+    def remade(
+        self,
+        origin: Sequence[int],
+        arrays: list[Array],
+        inds: list[tuple[Hashable, ...]],
+    ) -> Source:
+        """Other tensors, each standing in for the one that `origin` names."""
+        shapes = (x.shape for x in arrays)
+        return replace(
+            self,
+            tids=[self.tids[i] for i in origin],
+            tags=[self.tags[i] for i in origin],
+            inds=inds,
+            arrays=arrays,
+            indices=Indices.of(inds, shapes, self.links),
+            factor=self.factor[origin],
+            layer=self.layer[origin],
+        )
+
+    def require_finite(self) -> None:
+        """Refuse NaN and infinite entries, naming the tensor."""
+        for tid, tags, array in zip(self.tids, self.tags, self.arrays):
+            if not np.isfinite(bk.to_double(array)).all():
+                raise ValueError(
+                    f"Tensor {tid} (tags {list(tags)}) has NaN or infinite "
+                    "entries. Mend or rescale it first."
+                )
+
+
+def read_shape(tn: Any, output_inds: Iterable[Hashable] | None) -> Source:
+    """A closed network, or the norm of an open one, without its arrays."""
+    tn = as_network(tn)
+    return _read(tn, output_inds, bool(physical_inds(tn, output_inds)))[0]
+
+
+def read_source(
+    tn: Any,
+    output_inds: Iterable[Hashable] | None,
+    norm: bool,
+    max_memory: float,
+) -> Source:
+    """The tensors of `tn`, or of its norm."""
+    source, tensors = _read(as_network(tn), output_inds, norm)
+    arrays = dense_arrays(tensors, max_memory)
+    return replace(source, arrays=arrays + [x.conj() for x in arrays * norm])
+
+
+def _read(
+    cell: Any, output_inds: Any, norm: bool
+) -> tuple[Source, dict[int, Any]]:
+    """The source, and the user's tensors: for a norm, only the ket's."""
+    tn = cell
+    links: list[Any] = []
+    if isinstance(cell, UnitCell):
+        tn, links = cell.tn, list(cell.links)
+    tensors = dict(tn.tensor_map) or {0: qtn.Tensor(1.0)}
+    physical = None
+    if norm:
+        physical = frozenset(physical_inds(cell, output_inds))
+        tensors, names = norm_tensors(tensors, physical, tn.ind_map)
+    else:
+        _require_closed(tn, links, output_inds)
+    own = list(tensors.values())
+    tids, inds = list(tensors), [t.inds for t in own]
+    tags, shapes = [t.tags for t in own], [t.data.shape for t in own]
+    if norm:
+        tids += [-1 - tid for tid in tids]
+        tags = [[*row, tag] for tag in ("KET", "BRA") for row in tags]
+        inds += [tuple(names.get(ix, ix) for ix in row) for row in inds]
+        links += [(names[a], names[b], offset) for a, b, offset in links]
+        factor = np.tile(ket_factors(tn, own), 2)
+        layer = np.repeat([0, 1], len(own))
+    else:
+        flat = np.arange(len(own)), np.zeros(len(own), dtype=np.int64)
+        factor, layer = (not links and find_layers(tn)) or flat
+    named = (getattr(tn, name, ()) for name in ("sites", "site_inds"))
+    one_each = getattr(tn, "nsites", None) == len(own)
+    source = Source(
+        tids,
+        tags,
+        inds,
+        arrays=[],
+        indices=Indices.of(inds, shapes * (1 + norm), links),
+        factor=factor,
+        layer=layer,
+        links=links,
+        exponent=(1 + norm) * tn.exponent,
+        physical=physical,
+        site_inds=dict(zip(*named)) if norm and not links else {},
+        site_tags=() if one_each else getattr(tn, "site_tags", None),
+    )
+    return source, tensors
+
+
+def _require_closed(tn: Any, links: list[Any], output_inds: Any) -> None:
+    if output_inds is not None and len(tuple(output_inds)):
+        raise ValueError(
+            "output_inds must be (), which sums over all indices. For the "
+            "distribution of some, use GBP(tn).run().marginal(inds)."
+        )
+    linked = {ix for a, b, _ in links for ix in (a, b)}
+    dangling = [ix for ix in tn.outer_inds() if ix not in linked]
+    if output_inds is None and dangling:
+        raise ValueError(
+            f"The network has {len(dangling)} open indices, such as "
+            f"{dangling[:3]}. For the norm of a state use norm_gbp or "
+            "NormGBP; to sum over them pass output_inds=()."
+        )

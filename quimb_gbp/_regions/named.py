@@ -1,0 +1,71 @@
+"""Turn the regions that the user names into a hierarchy."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+from .._network import Layout
+from .._ragged import Ragged
+from .builders import NAMED, Builder
+from .hierarchy import Hierarchy, bethe_hierarchy, kikuchi_hierarchy
+
+
+def named_hierarchy(
+    layout: Layout, regions: Any, max_memory: float
+) -> Hierarchy:
+    """The hierarchy of a preset, a builder, a list or another hierarchy."""
+    if isinstance(regions, Hierarchy):
+        return _refit(regions, layout, max_memory)
+    if isinstance(regions, str):
+        regions = NAMED[regions]
+    if isinstance(regions, Builder):
+        parents = regions._build(layout, max_memory)
+    else:
+        parents = Ragged.from_rows(_listed(layout, row) for row in regions)
+    return kikuchi_hierarchy(layout, parents, max_memory)
+
+
+def _listed(layout: Layout, region: list[Any]) -> list[int]:
+    codes: list[int] = []
+    for label in region:
+        step, name = layout.split(label)
+        if isinstance(name, str) and name in layout.index_number:
+            code = layout.index_code(layout.index_number[name], step)
+            codes += [] if code is None else [code]
+            continue
+        if not (tensors := layout.tensors_named(name)):
+            raise ValueError(
+                f"{name!r} in regions is no index, tag or tid of the network."
+            )
+        for factor in layout.tensor_factor[tensors]:
+            codes += (layout.scopes[factor] + layout.count * step).tolist()
+    return codes
+
+
+def _refit(
+    hierarchy: Hierarchy, layout: Layout, max_memory: float
+) -> Hierarchy:
+    """The same regions on another network, by name or else by position."""
+    old = hierarchy.layout
+    same_names = old.names == layout.names or set(old.names) != set(
+        layout.names
+    )
+    if same_names and old.matches(layout):
+        return replace(hierarchy, layout=layout)
+    if set(old.names) != set(layout.names) or old.dim != layout.dim:
+        raise ValueError(
+            "This RegionGraph was built for a network of another shape. Build "
+            "one for this network, with RegionGraph(tn, regions)."
+        )
+    if hierarchy.bethe:
+        return bethe_hierarchy(layout)
+    rows = []
+    for row in hierarchy.parents.rows():
+        labels = (layout.split(k) for code in row for k in old.labels(code))
+        codes = (
+            layout.index_code(layout.index_number[name], step)
+            for step, name in labels
+        )
+        rows.append([code for code in codes if code is not None])
+    return kikuchi_hierarchy(layout, Ragged.from_rows(rows), max_memory)
