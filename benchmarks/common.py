@@ -2,12 +2,16 @@
 
 import math
 import multiprocessing
+import sys
 import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
+from unittest import mock
 
 import quimb.tensor as qtn
+
+from quimb_gbp._strategy import policy
 
 ising = qtn.TN2D_classical_ising_partition_function
 warnings.filterwarnings("ignore", "Couldn't import `kahypar`")
@@ -50,3 +54,15 @@ def header(*names):
 
 def row(*cells):
     print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+
+
+def no_exact():
+    """Make "auto" approximate, as on a network too wide to contract."""
+    return mock.patch.object(policy, "_exact", lambda *_: None)
+
+
+def run_parts(*parts):
+    """Run the parts that the command line names, or all of them."""
+    for part in parts:
+        if part.__name__.replace("_", "-") in sys.argv or len(sys.argv) == 1:
+            part()

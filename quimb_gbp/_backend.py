@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Sequence
 from typing import Any
 
 import autoray as ar
+import cotengra as ctg
 import numpy as np
 
 Array = Any
@@ -166,3 +169,24 @@ def stack_rows(arrays: list[Array]) -> Array:
             for i in range(0, len(arrays), 32)
         ]
     return arrays[0].reshape(count, -1)
+
+
+def size(x: Array) -> int:
+    return math.prod(x.shape)
+
+
+def conj(x: Array) -> Array:
+    return namespace(x).conj(x) if is_complex(x) else x
+
+
+def as_complex(x: Array) -> Array:
+    return x if is_complex(x) else x + 0j
+
+
+def einsum(x: Array, labels: Sequence[Any], output: Sequence[Any]) -> Array:
+    """Trace, sum and transpose one array."""
+    letter = {
+        k: ctg.get_symbol(n) for n, k in enumerate(dict.fromkeys(labels))
+    }
+    terms = ("".join(letter[k] for k in own) for own in (labels, output))
+    return namespace(x).einsum("->".join(terms), x)

@@ -16,9 +16,9 @@ class TooLargeError(ValueError):
 def too_large(what: str, need: float, limit: float) -> TooLargeError:
     """The error for `what`, which needs `need` bytes out of `limit`."""
     return TooLargeError(
-        f"{what} would need about {need / 1e9:.3g} GB of memory, over the "
-        f"limit of {limit / 1e9:.3g} GB. Choose smaller regions (such as "
-        "'r1' or 'bp'), or raise max_memory (in bytes)."
+        f"{what} would need about {need / 1e9:.3g} GB of memory, and the "
+        f"limit leaves {limit / 1e9:.3g} GB for that. Choose smaller regions "
+        "(such as 'r1' or 'bp'), or raise max_memory (in bytes)."
     )
 
 

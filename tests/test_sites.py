@@ -55,6 +55,8 @@ def test_lazy_gates_on_two_sites_equal_split_ones(gates):
             split = split.gate(G, where, contract="split", cutoff=0.0)
     expected = split.norm_gbp("bp")
     assert lazy.norm_gbp("sites:bp") == pytest.approx(expected, rel=1e-8)
+    rho = lazy.partial_trace_gbp([(1, 2)], "sites:bp")
+    assert np.allclose(rho, split.partial_trace_gbp([(1, 2)], "bp"), atol=1e-7)
     expected = (PSI.H & split).contract_gbp("bp")
     assert (PSI.H & lazy).contract_gbp("sites:bp") == pytest.approx(
         expected, rel=1e-8

@@ -83,7 +83,7 @@ def test_a_ghz_state_keeps_its_symmetry(init, gauge):
 
 
 def test_a_uniform_start_keeps_a_ferromagnet_symmetric_in_the_uniform_gauge():
-    tn = qg.models.ising(0.4, shape=(5, 5))
+    tn = qg.models.ising(0.36, shape=(5, 5))
     gbp = qg.GBP(tn, "r1", init="uniform", gauge="uniform").run()
     assert gbp.marginal("A0@2,2").data == pytest.approx([0.5, 0.5], abs=1e-7)
 

@@ -5,17 +5,26 @@ from __future__ import annotations
 import math
 import numbers
 from collections.abc import Hashable, Iterable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Self
 
 import quimb.tensor as qtn
 
 from .. import _backend as bk
+from .._clock import overtime, time_limit
 from .._errors import warn
 from .._kernels import Messages
 from .._network import Layout, Source, read_source
 from .._network.layout import unpack
-from .._observables import Queries, Value, queries, slopes, with_gradient
+from .._observables import (
+    LocalQueries,
+    Queries,
+    Value,
+    queries,
+    slopes,
+    with_gradient,
+)
+from .._observables.queries import Place
 from .._solver import Outcome, Status
 from .._strategy import (
     DEFAULT_MAX_ITERATIONS,
@@ -25,9 +34,13 @@ from .._strategy import (
     Settings,
     Survey,
 )
+from .measure import Correction, local_values, log_correction
 from .pictures.convergence import plot_convergence
 from .region_graph import RegionGraph, as_request
-from .running import run
+from .running import in_time, run
+
+# What is worked out from a solution, and is forgotten with it.
+_DERIVED = ("_queries", "_default")
 
 
 class GBP:
@@ -69,8 +82,6 @@ class GBP:
         ``"auto"`` takes smaller ones.
     """
 
-    _is_norm = False
-
     def __init__(
         self,
         tn: Any,
@@ -90,9 +101,12 @@ class GBP:
             as_request(regions),
             gauge, method, init, damping, diis, seed, update, max_memory,
         )  # fmt: skip
-        source = read_source(tn, output_inds, self._is_norm, max_memory)
+        source = self._read(tn, output_inds, max_memory)
         self._set_up(source, settings, source.is_live, math.inf)
         self._driver.prepare()
+
+    def _read(self, tn: Any, output_inds: Any, max_memory: float) -> Source:
+        return read_source(tn, output_inds, False, max_memory)
 
     @classmethod
     def _of(
@@ -126,7 +140,7 @@ class GBP:
         )
 
     def __getstate__(self) -> dict[str, Any]:
-        return {k: v for k, v in vars(self).items() if k != "_queries"}
+        return {k: v for k, v in vars(self).items() if k not in _DERIVED}
 
     def run(
         self,
@@ -148,8 +162,8 @@ class GBP:
             default is 1e-8, or 2e-5 in single precision.
         info : dict, optional
             Receives ``converged``, ``status``, ``iterations``, ``max_mdiff``,
-            ``regions``, ``gauge``, ``method`` and ``attempts``, which lists
-            all that was tried.
+            ``regions``, ``gauge``, ``method``, ``gloops`` and ``attempts``,
+            which lists all that was tried.
         progbar : bool, optional
             Whether to show progress.
         max_time : float, optional
@@ -165,8 +179,14 @@ class GBP:
             If the run ends with any status but ``"converged"``.
         """
         limits = Limits(max_iterations, tol, max_time)
-        vars(self).pop("_queries", None)
-        run(self._driver, limits, info, progbar)
+        for name in _DERIVED:
+            vars(self).pop(name, None)
+        with time_limit(max_time):
+            run(self._driver, limits, info, progbar)
+            if info is not None or max_time is not None:
+                gloops = self._default[1]
+        if info is not None:
+            info["gloops"] = gloops
         return self
 
     @property
@@ -203,15 +223,31 @@ class GBP:
     def log_z(self) -> float:
         """The natural logarithm of ``|Z|``, per cell if it is infinite."""
         exponent = float(bk.detach(self._source.exponent))
-        return self._outcome.log_z.real + math.log(10) * exponent
+        return self._default[0].real + math.log(10) * exponent
 
-    def contract(self, strip_exponent: bool = False) -> Any:
+    def contract(
+        self,
+        strip_exponent: bool = False,
+        *,
+        gloops: Any = "auto",
+        combine: str | None = None,
+        executor: Any = None,
+    ) -> Any:
         """The estimate of Z, with its sign or phase.
 
         Parameters
         ----------
         strip_exponent : bool, optional
             Return the sign or phase, and the base-10 logarithm of ``|Z|``.
+        gloops : int, None, list, builder or "auto", optional
+            The clusters that correct the value: all generalized loops of up
+            to that many sites, the smallest ones, or those given. 0 is no
+            correction, and so is ``"auto"`` if the regions were named.
+        combine : {"prod", "sum"}, optional
+            Whether the clusters' values are multiplied, as by default, or
+            added.
+        executor : Executor, optional
+            Where to contract the clusters. It does not change the result.
 
         Returns
         -------
@@ -219,15 +255,20 @@ class GBP:
             In the network's backend and dtype. Under torch and jax it can be
             differentiated once.
         """
-        return self._value().scalar(self._source, 1, strip_exponent)
+        value, _ = self._value(Correction(gloops, combine, executor))
+        return value.scalar(self._source, 1, strip_exponent)
 
-    def marginal(self, inds: Any) -> Any:
+    def marginal(
+        self, inds: Any, *, gloops: Any = "auto", combine: str | None = None
+    ) -> Any:
         """The joint distribution of some indices, in the user's basis.
 
         Parameters
         ----------
         inds : str or sequence of str
             Index names. On a unit cell, each may be ``(offset, name)``.
+        gloops, combine
+            As in `contract`, but the default is to add.
 
         Returns
         -------
@@ -247,9 +288,9 @@ class GBP:
             raise ValueError(
                 f"inds must name one or more distinct bonds, not {inds!r}."
             )
-        return qtn.Tensor(
-            self._queries.marginal(places), _names(places, layout)
-        )
+        (joint,), _ = self._local(Correction(gloops, combine), [places], False)
+        joint = joint.reshape([int(layout.index_size[i]) for i, _ in places])
+        return qtn.Tensor(joint / joint.sum(), _names(places, layout))
 
     def environment(self, tags: Any, which: str | None = None) -> Any:
         """``(1/Z) dZ/dT`` for some tensors ``T``, in the user's basis.
@@ -308,11 +349,45 @@ class GBP:
         is_zero, driver = self._outcome.is_zero, self._driver
         return slopes(driver.solution(), driver.survey.source, is_zero)
 
-    def _value(self) -> Value:
-        value = Value.of(self._outcome.log_z, self._source)
-        if not self._source.is_live:
-            return value
-        return with_gradient(value, self._source.arrays, self._slopes())
+    def _value(self, options: Correction) -> tuple[Value, Any]:
+        """The value, and the clusters that correct it."""
+        default = options == Correction()
+        log_z, gloops = self._default if default else self._corrected(options)
+        value = Value.of(log_z, self._source)
+        if self._source.is_live:
+            value = with_gradient(value, self._source.arrays, self._slopes())
+        return value, gloops
+
+    @cached_property
+    def _default(self) -> tuple[complex, Any]:
+        return self._corrected(Correction())
+
+    def _corrected(self, options: Correction) -> tuple[complex, Any]:
+        log_z, driver = self._outcome.log_z, self._driver
+        if (clusters := options.clusters(driver)) is None:
+            return log_z, 0
+        assert isinstance(self._queries, LocalQueries)
+        with in_time(driver):
+            log, gloops = log_correction(
+                driver, self._queries, clusters, options
+            )
+            return log_z + complex(bk.to_numpy(log)), gloops
+        return log_z, 0
+
+    def _local(
+        self,
+        options: Correction,
+        wanted: list[list[Place]],
+        physical: bool,
+        operators: list[Any] | None = None,
+    ) -> tuple[list[Any], Any]:
+        """Flat marginals, density matrices or expectation values."""
+        ask = partial(local_values, self._driver, self._queries)
+        with in_time(self._driver):
+            clusters = options.clusters(self._driver)
+            return ask(clusters, options, wanted, physical, operators)
+        with overtime():
+            return ask(None, options, wanted, physical, operators)
 
     @cached_property
     def _queries(self) -> Queries:

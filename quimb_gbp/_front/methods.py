@@ -2,32 +2,16 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Hashable, Iterable
-from dataclasses import dataclass, fields, replace
-from time import perf_counter
-from typing import Any, TypeVar
+from functools import partial
+from typing import Any
 
 import quimb.tensor as qtn
 
-from .._network import Source, read_source
-from .._observables import Value
-from .._solver import Grouping
-from .._strategy import (
-    DEFAULT_MAX_ITERATIONS,
-    DEFAULT_MAX_MEMORY,
-    Limits,
-    Settings,
-    Survey,
-    planned,
-)
-from .gbp import GBP
+from .._network import read_source
+from .._strategy import DEFAULT_MAX_ITERATIONS, DEFAULT_MAX_MEMORY
+from .call import Call
 from .norm import NormGBP
-from .region_graph import as_request
-from .running import run
-from .traced import solve_traced
-
-Problem = TypeVar("Problem", bound=GBP)
 
 
 def contract_gbp(
@@ -49,6 +33,9 @@ def contract_gbp(
     update: str = "auto",
     max_memory: float = DEFAULT_MAX_MEMORY,
     max_time: float | None = None,
+    gloops: Any = "auto",
+    combine: str | None = None,
+    executor: Any = None,
 ) -> Any:
     """Estimate the value of a network by generalized belief propagation.
 
@@ -66,6 +53,8 @@ def contract_gbp(
         See `GBP`.
     max_time : float, optional
         The most seconds for the whole call, planning included.
+    gloops, combine, executor
+        See `GBP.contract`.
 
     Returns
     -------
@@ -79,12 +68,10 @@ def contract_gbp(
     RuntimeWarning
         If the value overflows or underflows.
     """
-    settings = Settings(
-        as_request(regions),
-        gauge, method, init, damping, diis, seed, update, max_memory,
-    )  # fmt: skip
-    limits = Limits(max_iterations, tol, max_time)
-    call = _Call(settings, limits, info, progbar, perf_counter())
+    options = dict(locals())
+    for name in ("tn", "regions", "output_inds", "strip_exponent"):
+        del options[name]
+    call = Call.of("contract_gbp", regions, options)
     source = read_source(tn, output_inds, False, max_memory)
     return call.value(source).scalar(source, 1, strip_exponent)
 
@@ -113,8 +100,8 @@ def norm_gbp(
     scalar or (scalar, scalar)
         A real number of the state's backend.
     """
-    call = _Call.of("norm_gbp", regions, options)
-    source = read_source(psi, output_inds, True, call.settings.max_memory)
+    call = Call.of("norm_gbp", regions, options)
+    source = call.state(psi, output_inds)
     return call.value(source).scalar(source, 0.5, strip_exponent)
 
 
@@ -139,7 +126,7 @@ def partial_trace_gbp(
     """
     call, gbp = _on_state("partial_trace_gbp", psi, regions, options)
     gbp._sites.physical(where)
-    return call.solved(gbp).partial_trace(where)
+    return call.answer(gbp, partial(gbp._matrix, where))
 
 
 def compute_local_expectation_gbp(
@@ -169,7 +156,7 @@ def compute_local_expectation_gbp(
         "compute_local_expectation_gbp", psi, regions, options
     )
     gbp._sites.terms(terms)
-    return call.solved(gbp).compute_local_expectation(terms, return_all)
+    return call.answer(gbp, partial(gbp._total, terms, return_all))
 
 
 def attach_methods() -> None:
@@ -187,71 +174,10 @@ def attach_methods() -> None:
             setattr(owner, function.__name__, function)
 
 
-@dataclass(frozen=True)
-class _Call:
-    """The options of a one-call function, and when it began."""
-
-    settings: Settings
-    limits: Limits
-    info: dict[str, Any] | None
-    progbar: bool
-    began: float
-
-    @classmethod
-    def of(cls, function: str, regions: Any, options: dict[str, Any]) -> _Call:
-        def take(kind: Any) -> dict[str, Any]:
-            names = {field.name for field in fields(kind)} - {"request"}
-            return {k: options.pop(k) for k in names & options.keys()}
-
-        call = cls(
-            Settings(as_request(regions), **take(Settings)),
-            Limits(**take(Limits)),
-            options.pop("info", None),
-            options.pop("progbar", False),
-            perf_counter(),
-        )
-        if options:
-            raise TypeError(f"{function} has no option {min(options)!r}.")
-        return call
-
-    def problem(
-        self, kind: type[Problem], source: Source, gradient: bool
-    ) -> Problem:
-        seconds = self.limits.max_time
-        seconds = math.inf if seconds is None else seconds
-        return kind._of(source, self.settings, gradient, seconds)
-
-    def solved(self, gbp: Problem) -> Problem:
-        limits = self.limits
-        if limits.max_time is not None:
-            left = limits.max_time - (perf_counter() - self.began)
-            limits = replace(limits, max_time=max(left, 0.0))
-        run(gbp._driver, limits, self.info, self.progbar)
-        return gbp
-
-    def value(self, source: Source) -> Value:
-        if not source.detached().is_live:
-            return self.solved(
-                self.problem(GBP, source, source.is_live)
-            )._value()
-        request = self.settings.request
-        if request.groupings == (Grouping.TENSORS,):
-            # raise any error now, and not inside the callback
-            shape = replace(source, arrays=[])
-            planned(Survey(shape, self.settings.max_memory), request)
-
-        def solve(plain: Source, gradient: bool) -> tuple[Value, list[Any]]:
-            call = replace(self, began=perf_counter())
-            gbp = call.solved(call.problem(GBP, plain, gradient))
-            return gbp._value(), gbp._slopes() if gradient else []
-
-        return solve_traced(source, solve)
-
-
 def _on_state(
     function: str, psi: Any, regions: Any, options: dict[str, Any]
-) -> tuple[_Call, NormGBP]:
+) -> tuple[Call, NormGBP]:
     output_inds = options.pop("output_inds", None)
-    call = _Call.of(function, regions, options)
-    source = read_source(psi, output_inds, True, call.settings.max_memory)
+    call = Call.of(function, regions, options)
+    source = call.state(psi, output_inds)
     return call, call.problem(NormGBP, source, source.is_live)

@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
+from .._clock import OutOfTime
 from .._errors import ConvergenceWarning, warn
-from .._solver import Outcome, Report, default_tol
+from .._solver import Outcome, Report, Status, default_tol
 from .._strategy import Driver, Limits
 from .advice import advice
 
@@ -20,7 +22,7 @@ def run(
     with _progress(progbar) as report:
         outcome = driver.run(limits, report)
     if info is not None:
-        info.update(_summary(driver, outcome))
+        info.update(summary(driver, outcome))
     if not outcome.converged:
         tol = limits.tolerance(default_tol(driver.survey.source.like))
         warn(advice(driver, outcome, tol), ConvergenceWarning)
@@ -43,7 +45,7 @@ def _progress(shown: bool) -> Iterator[Report | None]:
         yield show
 
 
-def _summary(driver: Driver, outcome: Outcome) -> dict[str, Any]:
+def summary(driver: Driver, outcome: Outcome) -> dict[str, Any]:
     return {
         "converged": outcome.converged,
         "status": str(outcome.status),
@@ -62,3 +64,19 @@ def _summary(driver: Driver, outcome: Outcome) -> dict[str, Any]:
             for step in driver.history
         ],
     }
+
+
+@contextlib.contextmanager
+def in_time(driver: Driver) -> Iterator[None]:
+    """Leave the block if the time runs out, and say so."""
+    try:
+        yield
+    except OutOfTime:
+        if driver.outcome is not None and driver.outcome.converged:
+            driver.outcome = replace(driver.outcome, status=Status.TIME_LIMIT)
+            warn(
+                "The time limit was reached before the clusters were done, so "
+                "the value has no correction. Try more time (max_time), or a "
+                "smaller gloops.",
+                ConvergenceWarning,
+            )

@@ -74,7 +74,7 @@ class Sites:
         if isinstance(site, list | np.ndarray):
             site = tuple(site)
         with contextlib.suppress(TypeError):
-            site = source.site_inds.get(site, site)
+            site = source.sites.inds.get(site, site)
         step, name = layout.split(site)
         names: Iterable[Hashable] = ()
         if isinstance(name, str) and name in layout.index_number:

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache
+from itertools import chain
 from typing import Any
 
 import cotengra as ctg
@@ -58,6 +60,28 @@ class Contraction:
             result = self._step((labels[-1],), [result], self.output)
         return result, scale
 
+    def pairs(self) -> list[tuple[int, int, Callable[[Array, Array], Array]]]:
+        """The steps for arrays without a batch axis, as functions.
+
+        Equal steps of any two contractions are one and the same function.
+        """
+        labels, found = list(self.inputs), []
+        for number, (i, j, keep) in enumerate(self.steps, 1):
+            a, b = labels[i], labels[j]
+            order = self.output
+            if number < len(self.steps):
+                # as a matrix product leaves them
+                both = [k for k in a if k in b]
+                order = tuple(
+                    k for k in dict.fromkeys([*both, *a, *b]) if k in keep
+                )
+            name = {k: n for n, k in enumerate(dict.fromkeys(a + b))}
+            named = (tuple(name[k] for k in own) for own in (a, b, order))
+            step = _pair(*named, tuple(self.sizes[k] for k in name))
+            found.append((i, j, step))
+            labels.append(order)
+        return found
+
     def flatten(self, x: Array) -> Array:
         """`x` as a matrix, with the batch as one of its axes."""
         if self.batch_last:
@@ -79,22 +103,26 @@ class Contraction:
 
 @lru_cache(maxsize=4096)
 def plan_contraction(
-    inputs: tuple[Labels, ...], output: Labels, sizes: tuple[int, ...]
+    inputs: tuple[Labels, ...],
+    output: Labels,
+    sizes: tuple[int, ...],
+    thorough: bool = False,
 ) -> Contraction:
     """Order a contraction. Labels must ascend within each array."""
-    path: Any = [(0, 1)] * (len(inputs) - 1)
-    if len(inputs) > 2:
-        path = ctg.array_contract_path(
-            inputs,
-            output,
-            dict(enumerate(sizes)),
-            optimize="optimal" if len(inputs) <= 7 else "greedy",
-        )
+    order = _walk(inputs, output, sizes) if thorough else range(len(inputs))
+    walked = [inputs[i] for i in order]
+    name = {k: n for n, k in enumerate(dict.fromkeys(chain(*walked, output)))}
+    path = _path(
+        tuple(tuple(sorted(name[k] for k in own)) for own in walked),
+        tuple(sorted(name[k] for k in output)),
+        tuple(sizes[k] for k in name),
+        thorough,
+    )
 
     def entries(labels: Any) -> float:
         return math.prod(float(sizes[label]) for label in labels)
 
-    labels, live = list(inputs), list(range(len(inputs)))
+    labels, live = list(inputs), list(order)
     steps, work = [], [entries(inputs[0])]
     for group in path:
         picked = [live.pop(i) for i in sorted(group, reverse=True)]
@@ -116,6 +144,89 @@ def plan_contraction(
         flops=sum(work[1:]) or work[0],
         largest=max(map(entries, labels)),
     )
+
+
+def _walk(
+    inputs: tuple[Labels, ...], output: Labels, sizes: tuple[int, ...]
+) -> list[int]:
+    """An order of the operands that turned copies of a network share."""
+    near = [
+        [j for j, other in enumerate(inputs) if j != i and {*own} & {*other}]
+        for i, own in enumerate(inputs)
+    ]
+    colour = [
+        hash(tuple(sorted((sizes[k], k in output) for k in own)))
+        for own in inputs
+    ]
+    for _ in range(3):
+        colour = [
+            hash((colour[i], *sorted(colour[j] for j in own)))
+            for i, own in enumerate(near)
+        ]
+    place: dict[int, int] = {}
+    while len(place) < len(inputs):
+        ranks = (
+            (sorted(place.get(j, len(inputs)) for j in own), colour[i], i)
+            for i, own in enumerate(near)
+            if i not in place
+        )
+        place[min(ranks)[2]] = len(place)
+    return list(place)
+
+
+@lru_cache(maxsize=4096)
+def _path(
+    inputs: tuple[Labels, ...],
+    output: Labels,
+    sizes: tuple[int, ...],
+    thorough: bool,
+) -> Any:
+    """cotengra's order: its best for a few operands, and else a greedy one."""
+    if len(inputs) < 3:
+        return [(0, 1)] * (len(inputs) - 1)
+    problem = inputs, output, dict(enumerate(sizes))
+    if len(inputs) <= 7:
+        return ctg.array_contract_path(*problem, optimize="optimal")
+    tree = ctg.array_contract_tree(*problem, optimize="greedy")
+    if thorough and tree.contraction_cost() > 1e6:
+        subtree = 8 if tree.contraction_cost() > 1e8 else 6
+        tree.subtree_reconfigure_(
+            subtree_size=subtree, minimize="combo-16", seed=0
+        )
+    return tree.get_path()
+
+
+@lru_cache(maxsize=16384)
+def _pair(
+    a: Labels, b: Labels, order: Labels, sizes: tuple[int, ...]
+) -> Callable[[Array, Array], Array]:
+    """One matrix product, with its transposes worked out once."""
+    batch = [k for k in a if k in b and k in order]
+    inner = [k for k in a if k in b and k not in order]
+    rows, columns = [k for k in a if k not in b], [k for k in b if k not in a]
+
+    def layout(own: Labels, *groups: list[int]) -> Any:
+        blocks = [math.prod(sizes[k] for k in group) for group in groups]
+        axes = [own.index(k) for group in groups for k in group]
+        return [sizes[k] for k in own], axes, blocks[not batch :]
+
+    left, right = (
+        layout(a, batch, rows, inner),
+        layout(b, batch, inner, columns),
+    )
+    made = batch + rows + columns
+    shape, axes = [sizes[k] for k in made], [made.index(k) for k in order]
+    lone = tuple(i for i, k in enumerate(made) if k not in order)
+    axes = [i - sum(j < i for j in lone) for i in axes]
+
+    def product(x: Array, y: Array) -> Array:
+        transpose = bk.namespace(x).transpose
+        x = transpose(x.reshape(left[0]), left[1]).reshape(left[2])
+        y = transpose(y.reshape(right[0]), right[1]).reshape(right[2])
+        z = (x @ y).reshape(shape)
+        return transpose(z.sum(lone) if lone else z, axes)
+
+    return product
 
 
 @lru_cache(maxsize=4096)

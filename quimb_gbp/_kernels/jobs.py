@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from .._network import Network
-from .._ragged import Ints, equal_rows, pointers, scramble
+from .._ragged import Ints, Ragged, equal_rows, pointers, scramble
 from .batches import STATE, Jobs, Operand
 from .plan import Level, Plan
 
@@ -52,6 +52,14 @@ class JobMaker:
         for ids in equal_rows(self._parent_shapes):
             sizes, factors = self._factors(self.plan.parents, ids)
             yield Jobs(ids, sizes, factors + self._messages(ids), ())
+
+    def marginals(self, parents: Ints, columns: Ragged) -> Iterator[Jobs]:
+        """The beliefs of some parents, each summed onto some columns."""
+        kinds = scramble(self._parent_shapes[parents], columns.sequence_hash())
+        for ids in equal_rows(kinds):
+            sizes, factors = self._factors(self.plan.parents, parents[ids])
+            operands = factors + self._messages(parents[ids])
+            yield Jobs(ids, sizes, operands, self._labels(columns[ids[0]]))
 
     def child_weights(self) -> Iterator[Jobs]:
         """The product of the factors of each child that has any."""

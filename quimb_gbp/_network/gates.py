@@ -24,8 +24,7 @@ Piece = tuple[Array, tuple[Hashable, ...], int]
 
 def tagged_sites(source: Source) -> list[list[int]] | None:
     """The sites of each tensor, if the tags name any."""
-    names = source.site_tags
-    if names is None:
+    if not (names := tuple(source.sites.tags.values())):
         tags = dict.fromkeys(tag for row in source.tags for tag in row)
         names = _site_tags([t for t in tags if isinstance(t, str)], source)
     number = {tag: i for i, tag in enumerate(names)}

@@ -20,7 +20,7 @@ def by_site(source: Source, truncate: bool) -> Source | None:
     Without site tags, a tensor joins a neighbour if the two together are no
     larger than one of them.
     """
-    if source.site_tags == ():
+    if source.sites.one_each:
         return None
     grouped, origin = source, np.arange(len(source.tids))
     if (sites := tagged_sites(source)) is not None:

@@ -82,9 +82,14 @@ class Network:
         variables = layout.scopes[factor] % layout.count
         shape = layout.axes[variables, layer].tolist()
         if layout.layered:
-            size = self.layers[layer].size[factor]
-            shape.append(int(size // np.prod(shape)))
+            shape.append(int(self.physical_sizes[factor]))
         return tuple(shape)
+
+    @cached_property
+    def physical_sizes(self) -> Ints:
+        """The size of each factor's last axis, which its layers share."""
+        inner, sizes = self.recipe.inner, self.layout.index_size
+        return inner.reduce(np.multiply, sizes[inner.data], 1)
 
     def holding(self, data: list[Array]) -> Network:
         """The same network with other entries in each layer."""

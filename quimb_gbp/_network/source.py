@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from itertools import chain
 from typing import Any
 
@@ -18,6 +19,7 @@ from .arrays import dense_arrays
 from .cell import UnitCell, as_network
 from .layers import find_layers, ket_factors, norm_tensors, physical_inds
 from .layout import pack
+from .weights import bond_weights, with_weights
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +64,39 @@ class Indices:
         return cls(names, number, size, legs, root, step)
 
 
+class SiteNames:
+    """What quimb calls the sites of a network, formatted when it is needed."""
+
+    def __init__(self, tn: Any, tensors: int) -> None:
+        self.one_each = getattr(tn, "nsites", None) == tensors
+        self._sites = tuple(getattr(tn, "sites", ()))
+        self._tag, self._ind = (
+            getattr(tn, name, None) for name in ("site_tag_id", "site_ind_id")
+        )
+        # lattices have one field for each coordinate
+        self._spread = isinstance(
+            tn, qtn.TensorNetwork2D | qtn.TensorNetwork3D
+        )
+
+    @cached_property
+    def tags(self) -> dict[Hashable, str]:
+        return self._formatted(self._tag)
+
+    @cached_property
+    def inds(self) -> dict[Hashable, str]:
+        return self._formatted(self._ind)
+
+    def _formatted(self, pattern: str | None) -> dict[Hashable, str]:
+        if pattern is None:
+            return {}
+        return {
+            site: pattern.format(*site)
+            if self._spread
+            else pattern.format(site)
+            for site in self._sites
+        }
+
+
 @dataclass(frozen=True, eq=False)
 class Source:
     """Tensors, and the factor and the layer that each goes into.
@@ -84,10 +119,9 @@ class Source:
     exponent: Any
     #: the indices that join a norm's ket to its bra; None if it is no norm
     physical: frozenset[Hashable] | None
-    #: the physical index of each site of a quimb state
-    site_inds: dict[Hashable, Hashable]
-    #: the tags that name sites, if quimb knows them; () if none is shared
-    site_tags: tuple[str, ...] | None
+    sites: SiteNames
+    #: simple update's weights on some bonds, which the arrays include
+    weights: dict[Hashable, Array] = field(default_factory=dict)
 
     @property
     def dim(self) -> int:
@@ -108,7 +142,10 @@ class Source:
     def detached(self) -> Source:
         """The same tensors, cut off from automatic differentiation."""
         arrays = map(bk.detach, self.arrays) if self.is_live else self.arrays
-        return replace(self, arrays=list(arrays), exponent=0.0)
+        weights = {k: bk.detach(w) for k, w in self.weights.items()}
+        return replace(
+            self, arrays=list(arrays), exponent=0.0, weights=weights
+        )
 
     def apart(self) -> Source:
         """Every tensor as a factor of its own, in one layer."""
@@ -155,11 +192,17 @@ def read_source(
     output_inds: Iterable[Hashable] | None,
     norm: bool,
     max_memory: float,
+    gauges: Any = None,
 ) -> Source:
-    """The tensors of `tn`, or of its norm."""
+    """The tensors of `tn`, or of its norm, with any `gauges` multiplied in."""
     source, tensors = _read(as_network(tn), output_inds, norm)
     arrays = dense_arrays(tensors, max_memory)
-    return replace(source, arrays=arrays + [x.conj() for x in arrays * norm])
+    if gauges is not None:
+        weights = bond_weights(tn, gauges)
+        arrays = with_weights(arrays, source.inds, weights)
+        source = replace(source, weights=weights)
+    conjugates = [bk.conj(x) for x in arrays * norm]
+    return replace(source, arrays=arrays + conjugates)
 
 
 def _read(
@@ -190,8 +233,6 @@ def _read(
     else:
         flat = np.arange(len(own)), np.zeros(len(own), dtype=np.int64)
         factor, layer = (not links and find_layers(tn)) or flat
-    named = (getattr(tn, name, ()) for name in ("sites", "site_inds"))
-    one_each = getattr(tn, "nsites", None) == len(own)
     source = Source(
         tids,
         tags,
@@ -203,8 +244,7 @@ def _read(
         links=links,
         exponent=(1 + norm) * tn.exponent,
         physical=physical,
-        site_inds=dict(zip(*named)) if norm and not links else {},
-        site_tags=() if one_each else getattr(tn, "site_tags", None),
+        sites=SiteNames(tn, len(own)),
     )
     return source, tensors
 
@@ -216,7 +256,13 @@ def _require_closed(tn: Any, links: list[Any], output_inds: Any) -> None:
             "distribution of some, use GBP(tn).run().marginal(inds)."
         )
     linked = {ix for a, b, _ in links for ix in (a, b)}
-    dangling = [ix for ix in tn.outer_inds() if ix not in linked]
+    dangling = [
+        ix
+        for ix in tn.outer_inds()
+        # twice on one tensor, it is a trace
+        if ix not in linked
+        and sum(tn.tensor_map[t].inds.count(ix) for t in tn.ind_map[ix]) == 1
+    ]
     if output_inds is None and dangling:
         raise ValueError(
             f"The network has {len(dangling)} open indices, such as "

@@ -7,7 +7,14 @@ from .local import LocalQueries
 from .queries import Queries
 from .value import Value
 
-__all__ = ["Queries", "Value", "queries", "slopes", "with_gradient"]
+__all__ = [
+    "LocalQueries",
+    "Queries",
+    "Value",
+    "queries",
+    "slopes",
+    "with_gradient",
+]
 
 
 def queries(solution: Solution | ExactSolver, is_zero: bool) -> Queries:

@@ -6,6 +6,7 @@ code.
 
 from __future__ import annotations
 
+import copy
 from collections import Counter
 from collections.abc import Hashable, Iterable
 from functools import cached_property
@@ -34,6 +35,36 @@ class LocalQueries(Queries):
         self.solution, self.gauge = solution, solution.frame.gauge
         self.stitcher = Stitcher(solution.frame.kernel.plan)
         self._members = Ragged.groups(self.layout.tensor_factor)
+        #: factors whose regions every answer takes in too
+        self._extra: set[Place] = set()
+
+    def centre(self, indices: list[Place]) -> set[Place]:
+        """The factors that some indices are inside, or that a bond joins."""
+        found = set()
+        for index in indices:
+            if (code := self.layout.index_code(*index)) is None:
+                found |= self._factors([index])
+            else:
+                ends = self.stitcher.factors_at(code)
+                found |= set(ends if len(ends) == 2 else ends[:1])
+        return found
+
+    def widened(self, factors: set[Place]) -> LocalQueries:
+        """The same solution, answering from a larger cluster."""
+        self._stitched, self._charges, self._holding  # noqa: B018
+        wider = copy.copy(self)
+        wider._extra = factors
+        return wider
+
+    @cached_property
+    def beliefs(self) -> tuple[Kernel, Array]:
+        """A dense state, which need only be right where beliefs are not 0."""
+        kernel, x = self.solution.frame.kernel, self.solution.outcome.state
+        if kernel.child_ptr[-1] < kernel.plan.children.entries.sum():
+            return self._state
+        return kernel, kernel.export(x).values if isinstance(
+            kernel, TableKernel
+        ) else x
 
     def _joint(self, indices: list[Place]) -> Array:
         kernel, stitcher = self.solution.frame.kernel, self.stitcher
@@ -41,7 +72,8 @@ class LocalQueries(Queries):
         bonds = list(dict.fromkeys(c for c in codes if c is not None))
         parent = stitcher.parent_with(bonds) if bonds else None
         inner = self._factors(i for i, c in zip(indices, codes) if c is None)
-        plain = parent is not None and self.gauge is None and not inner
+        plain = parent is not None and self.gauge is None
+        plain &= not (inner or self._extra)
         if parent and plain and isinstance(kernel, TableKernel):
             # straight from the table, which may be too large to make dense
             own = stitcher.codes(stitcher.hierarchy.parents, parent)
@@ -53,12 +85,12 @@ class LocalQueries(Queries):
             terms = self._terms(self._stitched.of_parents([parent]))
         else:
             wanted = inner | self._holders(bonds)
-            terms = self._terms(self._stitched.around(wanted), wanted)
-        return self._contract(terms, self._sized(indices))
+            terms = self._terms(self._around(wanted), wanted)
+        return self._contract(terms, self.sized(indices))
 
     def _opened(self, indices: list[Place]) -> Array:
-        wanted, rows = self._factors(indices), self._sized(indices)
-        terms = self._terms(self._stitched.around(wanted), wanted, opened=rows)
+        wanted, rows = self._factors(indices), self.sized(indices)
+        terms = self._terms(self._around(wanted), wanted, opened=rows)
         columns = {("bra", label): size for label, size in rows.items()}
         rho = self._contract(terms, rows | columns)
         # plain BP is left to break the symmetry, as quimb's does
@@ -68,7 +100,7 @@ class LocalQueries(Queries):
         return rho
 
     def _without(self, tensors: list[Place], output: list[Place]) -> Array:
-        layout, axes = self.layout, self._sized(output)
+        layout, axes = self.layout, self.sized(output)
         wanted = {(int(layout.tensor_factor[i]), s) for i, s in tensors}
         own: list[Term] = [self._tensor(*tensor) for tensor in tensors]
         inside = {k for _, labels in own for k in labels} - axes.keys()
@@ -100,6 +132,9 @@ class LocalQueries(Queries):
                     shape = [-1 if k == label else 1 for k in axes]
                     total = total + tilts[leg].reshape(shape)
         return total
+
+    def _around(self, wanted: set[Place]) -> Cluster:
+        return self._stitched.around(wanted | self._extra)
 
     def _factors(self, indices: Iterable[Place]) -> set[Place]:
         """The factors that these indices are inside."""
@@ -134,7 +169,7 @@ class LocalQueries(Queries):
             ]
             total = total + inner[0] - self._charges.totals[factor[0]]
             for column, code in enumerate(self.stitcher.scope(factor)):
-                axes = self._user_axes(code)
+                axes = self.user_axes(code)
                 if axes and all(label in output for label in axes):
                     own = self._charges.axes[
                         self.layout.scopes.ptr[factor[0]] + column
@@ -177,7 +212,7 @@ class LocalQueries(Queries):
             rest.difference_update(self.stitcher.scope(factor))
         return found
 
-    def _user_axes(self, code: int) -> dict[Hashable, int]:
+    def user_axes(self, code: int) -> dict[Hashable, int]:
         step, variable = divmod(code, self.layout.count)
         size, own = self.layout.index_size, self.layout.fused[variable]
         return {(i, step): int(size[i]) for i in own.tolist()}
@@ -195,7 +230,7 @@ class LocalQueries(Queries):
             if self._is_changed(code):
                 axes[code] = int(self.layout.sizes[code % self.layout.count])
             else:
-                axes |= self._user_axes(code)
+                axes |= self.user_axes(code)
         return x.reshape(tuple(axes.values())), list(axes)
 
     def _terms(
@@ -236,7 +271,7 @@ class LocalQueries(Queries):
                     continue
                 if missing and ends[code] == 2:
                     continue
-                axes = self._user_axes(code)
+                axes = self.user_axes(code)
                 if code in seen:
                     rename |= {k: ("far", k) for k in axes}
                 seen.add(code)
@@ -249,10 +284,10 @@ class LocalQueries(Queries):
                 )
             for i in self._members[factor[0]].tolist():
                 if (i, factor[1]) not in missing:
-                    if self.layout.tids[i] < 0:
-                        rename |= {k: ("bra", k) for k in opened}
+                    cut = opened if self.layout.tids[i] < 0 else ()
+                    names = rename | {k: ("bra", k) for k in cut}
                     array, own = self._tensor(i, factor[1])
-                    terms.append((array, [rename.get(k, k) for k in own]))
+                    terms.append((array, [names.get(k, k) for k in own]))
         return terms
 
     def _child(self, child: Place, parent: Place) -> Term:

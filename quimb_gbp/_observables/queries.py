@@ -90,7 +90,7 @@ class Queries(ABC):
         root, own = self.layout.index_root, self.layout.index_step
         return int(root[index]), int(own[index]) + step
 
-    def _sized(self, indices: Iterable[Place]) -> dict[Hashable, int]:
+    def sized(self, indices: Iterable[Place]) -> dict[Hashable, int]:
         """The label and the size of each index."""
         size = self.layout.index_size
         return {self._label(*index): int(size[index[0]]) for index in indices}

@@ -36,10 +36,10 @@ def variables_of(legs: Ragged, layout: Layout, kind: str) -> Ragged:
     if kind == "r1":
         return legs.holding(scopes.data[leg] + layout.count * step).as_sets()
     factors = legs.holding(scopes.owner[leg] + len(scopes) * step)
-    return _of_factors(factors.as_sets(), layout)
+    return of_factors(factors.as_sets(), layout)
 
 
-def _of_factors(factors: Ragged, layout: Layout) -> Ragged:
+def of_factors(factors: Ragged, layout: Layout) -> Ragged:
     """All variables of each row of factor codes."""
     step, factor = np.divmod(factors.data, len(layout.scopes))
     each = layout.scopes.take(factor).shifted(layout.count * step)
@@ -278,7 +278,7 @@ class Windows(Builder):
         cells = list(product(*map(range, _fit(self.shape, layout.dim))))
         n = len(layout.scopes)
         codes = np.arange(n) + n * pack(cells)[:, None]
-        return _of_factors(Ragged.from_rows([codes.ravel()]), layout)
+        return of_factors(Ragged.from_rows([codes.ravel()]), layout)
 
 
 @dataclass(frozen=True)
@@ -339,4 +339,4 @@ def _boxes(layout: Layout, shape: Any, sliding: bool) -> Ragged:
     boxes = Ragged.from_pairs(classify(scramble(*corner.T))[1], site, 0)
     if where.on_variables:
         return distinct(boxes.as_sets(), layout.count)
-    return _of_factors(boxes, layout)
+    return of_factors(boxes, layout)

@@ -18,6 +18,7 @@ from .sets import (
     overlaps,
     pair_count,
     positions,
+    strictly_nested,
 )
 
 # What planning takes, in bytes, for each pair of regions at one variable.
@@ -130,17 +131,12 @@ def kikuchi_hierarchy(
     regions = distinct(regions, count)
     _check_size(regions, regions, count, max_memory / 8)
     parents = _in_order(maximal(regions, count))
-    children = _in_order(_intersections(parents, count, max_memory))
+    children = _in_order(intersections(parents, count, max_memory))
     _check_size(children, children, count, max_memory)
     within = contained(parents, children, count)
-    nested = contained(children, children, count)
-    nested = nested.take(nested.outer != nested.inner)
-
+    nested = strictly_nested(children, count)
     counts = 1 - np.bincount(within.inner, minlength=len(children))
-    length = children.lengths[nested.inner]
-    for size in np.unique(length)[::-1]:
-        level = nested.take(length == size)
-        np.subtract.at(counts, level.inner, counts[level.outer])
+    counts = counting_numbers(counts, children.lengths, nested)
     # regions are told apart by their hashes, so check the outcome
     times = np.bincount(parents.data % count, minlength=count)
     np.add.at(times, children.data % count, children.spread(counts))
@@ -163,6 +159,15 @@ def kikuchi_hierarchy(
     )
 
 
+def counting_numbers(totals: Ints, lengths: Ints, nested: Placed) -> Ints:
+    """Numbers that, with those of all larger regions, add up to `totals`."""
+    counts, length = totals.copy(), lengths[nested.inner]
+    for size in np.unique(length)[::-1]:
+        level = nested.take(length == size)
+        np.subtract.at(counts, level.inner, counts[level.outer])
+    return counts
+
+
 def _check_size(a: Ragged, b: Ragged, count: int, max_memory: float) -> None:
     need = _BYTES_A_PAIR / 8 * pair_count(a, b, count)
     if need > max_memory:
@@ -175,7 +180,8 @@ def _in_order(regions: Ragged) -> Ragged:
     return regions.take(np.lexsort((-regions.lengths, first)))
 
 
-def _intersections(parents: Ragged, count: int, max_memory: float) -> Ragged:
+def intersections(parents: Ragged, count: int, max_memory: float) -> Ragged:
+    """Every region in which two or more parents meet."""
     known = newest = parents
     while len(newest):
         newest = newest.take(newest.lengths > 1)

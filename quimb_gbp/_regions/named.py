@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from dataclasses import replace
 from typing import Any
 
@@ -69,3 +70,25 @@ def _refit(
         )
         rows.append([code for code in codes if code is not None])
     return kikuchi_hierarchy(layout, Ragged.from_rows(rows), max_memory)
+
+
+def listed_factors(
+    layout: Layout, rows: list[list[Any]], site_tags: dict[Any, str]
+) -> Ragged:
+    """The factor codes of clusters that are given by sites, tags or tids."""
+
+    def codes(label: Any) -> list[int]:
+        step, name = layout.split(label)
+        known = isinstance(name, Hashable) and name in site_tags
+        if not (
+            found := layout.tensors_named(site_tags[name] if known else name)
+        ):
+            raise ValueError(
+                f"{name!r} in gloops is no site, tag or tid of the network."
+            )
+        return (
+            layout.tensor_factor[found] + len(layout.scopes) * step
+        ).tolist()
+
+    found = ([code for label in row for code in codes(label)] for row in rows)
+    return Ragged.from_rows(found).as_sets()

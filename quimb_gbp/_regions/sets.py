@@ -93,7 +93,10 @@ def contained(outer: Ragged, inner: Ragged, count: int) -> Placed:
     The result is ordered by inner row. Only outer rows need be sorted.
     """
     places, owner = holders(outer, count), outer.owner
-    first = inner.data[inner.ptr[:-1]]
+    # start from each row's rarest item, which leaves the fewest to check
+    rarity = places.lengths[inner.data % count] * len(inner.data)
+    rarity += np.arange(len(inner.data))
+    first = inner.data[inner.reduce(np.minimum, rarity) % max(len(rarity), 1)]
     found = []
     for rows in _chunks(places.lengths[first % count] * inner.lengths):
         met = places.take(first[rows] % count)
@@ -102,6 +105,21 @@ def contained(outer: Ragged, inner: Ragged, count: int) -> Placed:
         placed = placed.take(outer.lengths[placed.outer] >= inner.lengths[b])
         fits = positions(outer, inner, placed)
         found.append(placed.take(fits.reduce(np.minimum, fits.data) >= 0))
+    return Placed(*map(np.concatenate, zip(*found)))
+
+
+def strictly_nested(regions: Ragged, count: int) -> Placed:
+    """Every way in which a region lies in a larger one."""
+    lengths, found = regions.lengths, [Placed(*np.zeros((3, 0), np.int64))]
+    for length in np.unique(lengths)[:-1]:
+        outer, inner = (
+            np.flatnonzero(lengths > length),
+            np.flatnonzero(lengths == length),
+        )
+        a, b, shift = contained(
+            regions.take(outer), regions.take(inner), count
+        )
+        found.append(Placed(outer[a], inner[b], shift))
     return Placed(*map(np.concatenate, zip(*found)))
 
 
@@ -114,7 +132,6 @@ def positions(outer: Ragged, inner: Ragged, placed: Placed) -> Ragged:
 def maximal(regions: Ragged, count: int) -> Ragged:
     """The distinct regions that no other one contains."""
     regions = distinct(regions, count)
-    placed = contained(regions, regions, count)
     keep = np.ones(len(regions), dtype=bool)
-    keep[placed.inner[placed.outer != placed.inner]] = False
+    keep[strictly_nested(regions, count).inner] = False
     return regions.take(keep)

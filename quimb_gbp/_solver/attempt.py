@@ -78,6 +78,8 @@ class Start(Enum):
     PUSHED = auto()
     #: for plain BP: the same without the push
     SYMMETRIC = auto()
+    #: for plain BP on a norm: simple update's weights
+    WEIGHTS = auto()
     #: from the beliefs of the attempt's `bp`
     FROM_BP = auto()
 

@@ -12,7 +12,7 @@ from .._network import Network
 from .._regions import Hierarchy
 from .attempt import Attempt, Start
 from .gauge import Gauge, identity_gauge, require_room, uniform_gauge
-from .start import PlainBP, bp_start, random_start
+from .start import PlainBP, bp_start, random_start, weighted_start
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +62,8 @@ class Frame:
             return random_start(kernel, seed)
         if start is Start.UNIFORM or not kernel.size:
             return kernel.uniform()
+        if start is Start.WEIGHTS:
+            return weighted_start(kernel)
         if start is not Start.FROM_BP:
             return bp_start(kernel, seed, push=start is Start.PUSHED)
         beliefs = _plain_bp(self.network, attempt).beliefs()

@@ -10,7 +10,7 @@ import numpy as np
 from .. import _backend as bk
 from .._backend import Array
 from .._kernels import Kernel
-from .._network import Network
+from .._network import Layout, Network
 from .._ragged import (
     Ints,
     Ragged,
@@ -51,13 +51,36 @@ class PlainBP:
 
     def incoming(self, legs: Ints, size: int) -> np.ndarray:
         """The messages into the factors along `legs`, all of one size."""
-        layout = self.network.layout
-        variables = layout.scopes.data % layout.count
-        order = np.argsort(variables, kind="stable")
-        order = order[np.repeat(layout.degrees > 1, layout.degrees)]
-        start = np.empty(len(variables), dtype=np.int64)
-        start[order] = pointers(layout.sizes[variables[order]])[:-1]
+        start = link_starts(self.network.layout)
         return self.values[start[legs, None] + np.arange(size)]
+
+
+def link_starts(layout: Layout) -> Ints:
+    """Where each leg's message starts in BP's state, or -1 if it has none."""
+    variables = layout.scopes.data % layout.count
+    order = np.argsort(variables, kind="stable")
+    order = order[np.repeat(layout.degrees > 1, layout.degrees)]
+    start = np.full(len(variables), -1)
+    start[order] = pointers(layout.sizes[variables[order]])[:-1]
+    return start
+
+
+def weighted_start(kernel: Kernel) -> Array:
+    """BP's messages as simple update has them: its weights on the diagonal."""
+    layout, weights = kernel.network.layout, kernel.network.source.weights
+    x = _matrices(kernel, None, np.zeros(kernel.size))
+    plan, ptr = kernel.plan, _entries(kernel)
+    variables = plan.children.variables.data
+    places = Ragged.groups(np.append(variables[plan.link_child], variables))
+    for variable, own in enumerate(places.rows()):
+        diagonal, indices = np.ones(1), layout.fused[variable]
+        for i in indices[: len(indices) // 2]:
+            w = weights.get(layout.names[i], np.ones(layout.index_size[i]))
+            diagonal = np.kron(diagonal, abs(bk.to_numpy(w)))
+        for place in own:
+            power = 1 if ptr[place] < kernel.split else 2
+            x[ptr[place] : ptr[place + 1]] = np.diag(diagonal**power).ravel()
+    return kernel.adopt(x)
 
 
 def bp_start(kernel: Kernel, seed: int | None, push: bool) -> Array:

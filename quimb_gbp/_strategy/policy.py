@@ -19,6 +19,7 @@ from .._regions import Cliques, Hierarchy, JunctionTree
 from .._regions.junction import OPERATION
 from .._solver import Attempt, Grouping, Outcome, Stage, Start, Status
 from .._solver.exact import room
+from .corrections import prefers_clusters
 from .settings import SITES, Request, Settings, display_name
 from .stages import Course, through_stages
 from .starts import prepared
@@ -96,10 +97,12 @@ def _course(survey: Survey, settings: Settings) -> Course:
 
     nonnegative = survey.network(grouping).nonnegative
     nonnegative &= settings.gauge != "uniform"
+    plain = prefers_clusters(settings, survey.layout(grouping))
+    plain |= survey.sectors(grouping) > 1
     failed: list[Outcome] = []
     for rank in itertools.count():
         name, hierarchy = "bp", survey.bethe(grouping)
-        if survey.sectors(grouping) == 1:
+        if not plain:
             name, hierarchy = survey.automatic(grouping, nonnegative, rank)
         steps_down = settings.method == "auto" and not hierarchy.bethe
         first = Attempt(
@@ -269,6 +272,9 @@ def _named_grouping(survey: Survey, request: Request) -> Grouping:
     wanted = request.groupings
     if found := next(filter(survey.offers, wanted), None):
         return found
+    if Grouping.SITES in wanted and survey.layout(Grouping.TENSORS).layered:
+        # each ket tensor is with its bra already
+        return Grouping.TENSORS
     raise ValueError(
         f"regions={request.name!r} needs several tensors on a site, or else a "
         "finite network of non-negative tensors that are each a sum over one "

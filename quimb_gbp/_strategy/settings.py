@@ -97,6 +97,8 @@ class Settings:
     seed: int | None = 0
     update: str = "auto"
     max_memory: float = DEFAULT_MAX_MEMORY
+    #: whether cluster corrections may follow
+    corrects: bool = True
 
     def __post_init__(self) -> None:
         _one_of("gauge", self.gauge, "auto", "keep", "uniform")

@@ -49,6 +49,8 @@ def prepared(
     warm = _warm(survey, settings, first)
     basis = ((warm and warm.basis) or 0) if gauged else None
     start = _start(settings, hierarchy, warm, basis)
+    if start is Start.PUSHED:
+        start = _cold_start(survey, settings, first)
     tight, bp = gauged or not network.nonnegative, None
     if gauged or (start is Start.FROM_BP and hierarchy.essential.any()):
         if tight not in known:
@@ -116,6 +118,17 @@ def _start(
     return Start.PUSHED if hierarchy.bethe else Start.FROM_BP
 
 
+def _cold_start(survey: Survey, settings: Settings, first: Attempt) -> Start:
+    """Where plain BP starts."""
+    if survey.source.weights and settings.init != "uniform":
+        return Start.WEIGHTS
+    # a push would pick one term of a sum of networks, and lose the others
+    asked = isinstance(first.plan, Hierarchy) and first.plan.bethe
+    is_sum = not asked and survey.sectors(first.grouping) > 1
+    even = settings.init == "uniform" or is_sum
+    return Start.SYMMETRIC if even else Start.PUSHED
+
+
 def _plain_bp(
     survey: Survey, settings: Settings, first: Attempt, tight: bool
 ) -> Course:
@@ -126,13 +139,11 @@ def _plain_bp(
     )
     warm = _warm(survey, settings, first)
     warm = warm if warm is None or warm.bethe else warm.anchor
-    # a push would pick one term of a sum of networks, and lose the others
-    even = settings.init == "uniform" or survey.sectors(first.grouping) > 1
     attempt = Attempt(
         display_name(first.grouping, "bp"),
         first.grouping,
         bethe,
-        start=warm or (Start.SYMMETRIC if even else Start.PUSHED),
+        start=warm or _cold_start(survey, settings, first),
         preliminary=True,
     )
     if not tight:

@@ -1,0 +1,61 @@
+"""The bond weights of simple update, which quimb calls gauges."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any
+
+from .. import _backend as bk
+from .._backend import Array
+from .cell import UnitCell, as_network
+
+
+def bond_weights(tn: Any, gauges: Any) -> dict[Hashable, Array]:
+    """The weights by index name; on a unit cell, under both ends of a link."""
+    if not isinstance(gauges, Mapping):
+        raise TypeError(
+            "gauges must be a dict from bonds to their weights, not "
+            f"{type(gauges).__name__}."
+        )
+    cell, gauges = as_network(tn), dict(gauges)
+    for kind, tensors in getattr(tn, "shared_tensors", {}).items():
+        for k, ix in enumerate(tensors[0].inds):
+            if ix in gauges:
+                gauges[f"{kind}:{k}"] = gauges[ix]
+    own = cell.tn if isinstance(cell, UnitCell) else cell
+    bonds = set(own.inner_inds())
+    for a, b, _ in getattr(cell, "links", ()):
+        bonds |= {a, b}
+        if a in gauges or b in gauges:
+            gauges[a] = gauges[b] = gauges.get(a, gauges.get(b))
+    weights = {ix: w for ix, w in gauges.items() if ix in bonds}
+    if gauges and not weights:
+        raise ValueError(
+            "No key of gauges is a bond of this network. Pass the state and "
+            "the gauges that simple update gave together."
+        )
+    for ix, w in weights.items():
+        if getattr(w, "shape", None) != (own.ind_size(ix),) or (
+            len(own.ind_map[ix]) > 2
+        ):
+            raise ValueError(
+                f"gauges[{ix!r}] must be an array of {own.ind_size(ix)} "
+                "weights, on a bond between two tensors."
+            )
+    return weights
+
+
+def with_weights(
+    arrays: list[Array],
+    inds: Sequence[Sequence[Hashable]],
+    weights: dict[Hashable, Array],
+) -> list[Array]:
+    """New arrays, with the root of each weight on both ends of its bond."""
+    found = []
+    for x, own in zip(arrays, inds):
+        for axis, ix in enumerate(own, 1):
+            if ix in weights:
+                root = bk.convert(weights[ix], x) ** 0.5
+                x = x * root.reshape([-1] + [1] * (len(own) - axis))
+        found.append(x)
+    return found

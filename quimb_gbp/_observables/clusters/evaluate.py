@@ -1,0 +1,270 @@
+"""Contract families of clusters, here or on an executor.
+
+Small clusters of one shape are stacked, since calls would be all their cost.
+Large ones go one by one, and share every partial result that they can.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import math
+import os
+from collections import OrderedDict
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Executor, wait
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ... import _backend as bk
+from ..._backend import Array
+from ..._clock import check_time
+from ..._errors import TooLargeError
+from ..._ragged import Ints, equal_rows, pointers
+from .families import Family, Leaves, operations
+
+# Clusters of up to this many operations are stacked, in pieces of that many
+# entries.
+_STACKED, _PIECE = 30_000, 2**16
+# A run of this many clusters makes its leaves of up to that size at once.
+_RUN, _BANKED = 20_000, 2**14
+# A chunk for an executor has at least this many operations.
+_CHUNK = 1e9
+# Partial results are kept up to this many entries in all.
+_KEPT = 2**24
+#: No more operations than this are attempted: some hours' work.
+MOST_OPERATIONS = 1e14
+
+
+@dataclass(frozen=True)
+class Workers:
+    """Where the clusters are contracted, and within what."""
+
+    max_memory: float
+    executor: Executor | None = None
+    #: None shows a bar once the work has gone on for some seconds
+    progbar: bool | None = None
+
+
+def evaluate(
+    families: Sequence[Family], leaves: Leaves, workers: Workers
+) -> list[tuple[Ints, Array]]:
+    """The clusters' numbers and their results as rows, in some pieces."""
+    cost = operations(families)
+    _require_reach(families, cost, workers.max_memory)
+    room = min(_KEPT, workers.max_memory / 64)
+    with _progress(len(cost), workers.progbar) as done:
+        if workers.executor is None:
+            return _contract(families, leaves, room, done)
+        futures = [
+            workers.executor.submit(_contract, chunk, own, room)
+            for chunk, own in _chunks(families, leaves, cost, workers.executor)
+        ]
+        try:
+            found = []
+            for future in futures:
+                while not wait([future], timeout=0.2).done:
+                    check_time()
+                found += future.result()
+                done(sum(len(ids) for ids, _ in future.result()))
+            return found
+        finally:
+            for future in futures:
+                future.cancel()
+
+
+def _require_reach(
+    families: Sequence[Family], cost: Ints, max_memory: float
+) -> None:
+    need = 64 * max((f.contraction.largest for f in families), default=0)
+    if need > max_memory or cost.sum() > MOST_OPERATIONS:
+        raise TooLargeError(
+            f"These {len(cost)} clusters would need {cost.sum():.1e} "
+            f"operations, about {cost.sum() / 5e9:.2g} s, and "
+            f"{need / 1e9:.3g} GB of memory against a limit of "
+            f"{max_memory / 1e9:.3g} GB. Choose a smaller gloops, or raise "
+            "max_memory (in bytes)."
+        )
+
+
+@contextlib.contextmanager
+def _progress(
+    total: int, shown: bool | None
+) -> Iterator[Callable[[int], Any]]:
+    if shown is False:
+        yield _unseen
+        return
+    from tqdm import tqdm
+
+    delay = 0 if shown else 5
+    with tqdm(total=total, unit=" clusters", delay=delay, leave=shown) as bar:
+        yield bar.update
+
+
+def _unseen(count: int) -> None:
+    pass
+
+
+def _chunks(
+    families: Sequence[Family], leaves: Leaves, cost: Ints, executor: Any
+) -> Iterator[tuple[list[Family], Leaves]]:
+    """One run of neighbouring clusters a worker, with the arrays it needs."""
+    workers = getattr(executor, "_max_workers", None) or os.cpu_count() or 1
+    if client := getattr(executor, "_client", None):
+        workers = sum(client.nthreads().values())
+    count = int(np.clip(cost.sum() // _CHUNK, 1, max(workers, 1)))
+    chunk = (np.cumsum(cost) - cost) * count // max(cost.sum(), 1)
+    for k in np.unique(chunk):
+        own = [family.take(chunk[family.ids] == k) for family in families]
+        own = [family for family in own if len(family.ids)]
+        used = np.concatenate([family.leaves.ravel() for family in own])
+        yield own, leaves.only(np.unique(used))
+
+
+def _contract(
+    families: Sequence[Family],
+    leaves: Leaves,
+    room: float,
+    done: Callable[[int], Any] = _unseen,
+) -> list[tuple[Ints, Array]]:
+    """Work through runs of neighbouring clusters, each with its own bank."""
+    found: list[tuple[Ints, Array]] = []
+    ids = np.concatenate([family.ids for family in families])
+    for run in np.unique(ids // _RUN):
+        own = [f.take(f.ids // _RUN == run) for f in families]
+        own = [family for family in own if len(family.ids)]
+        bank = _Bank(own, leaves, room)
+        for family in filter(_is_small, own):
+            found += _stacked(family, bank, done)
+        large = [family for family in own if not _is_small(family)]
+        found += _Shared(leaves, bank, room).results(large, done)
+    return found
+
+
+def _is_small(family: Family) -> bool:
+    whole = all(half < 0 for _, half in family.slots)
+    plan = family.contraction
+    return whole and (plan.flops <= _STACKED or not plan.steps)
+
+
+class _Bank:
+    """The smaller leaves, made many at a time, in one vector."""
+
+    def __init__(
+        self, families: list[Family], leaves: Leaves, room: float
+    ) -> None:
+        self.size = np.zeros(len(leaves.kind), dtype=np.int64)
+        needed = np.zeros(len(leaves.kind), dtype=bool)
+        for family in families:
+            for (column, half), labels in zip(family.slots, family.inputs):
+                if half < 0:
+                    own = family.leaves[:, column]
+                    self.size[own] = math.prod(family.shape(labels))
+                    needed[own] |= _is_small(family)
+        optional = self.size * (self.size <= _BANKED) * ~needed
+        used = np.flatnonzero(
+            needed | (optional > 0) & (optional.cumsum() < room)
+        )
+        used = used[np.argsort(leaves.kind[used], kind="stable")]
+        self.start = np.full(len(leaves.kind), -1)
+        self.start[used] = pointers(self.size[used])[:-1]
+        blocks = []
+        for own in equal_rows(leaves.kind[used]):
+            check_time()
+            blocks.append(leaves.make(used[own]).reshape(-1))
+        self.data = blocks and bk.namespace(blocks[0]).concatenate(blocks)
+
+    def stack(self, ids: Ints, shape: list[int], last: bool) -> Array:
+        """Some leaves of one shape, along a new first or `last` axis."""
+        pair = self.start[ids], np.arange(math.prod(shape)).reshape(shape)
+        where = np.add.outer(*(pair[::-1] if last else pair))
+        return bk.gather(self.data, bk.indices(where, self.data))
+
+
+def _stacked(
+    family: Family, bank: _Bank, done: Callable[[int], Any]
+) -> Iterator[tuple[Ints, Array]]:
+    plan, most = (
+        family.contraction,
+        _PIECE // int(family.contraction.largest) + 1,
+    )
+    for first in range(0, len(family.ids), most):
+        check_time()
+        rows = family.leaves[first : first + most]
+        result, scale = plan(
+            [
+                bank.stack(
+                    rows[:, column], family.shape(labels), plan.batch_last
+                )
+                for (column, _), labels in zip(family.slots, family.inputs)
+            ]
+        )
+        result = plan.flatten(result)
+        result = result.T if plan.batch_last else result
+        if not isinstance(scale, float):
+            result = result * bk.namespace(scale).exp(scale)[:, None]
+        yield family.ids[first : first + most], result
+        done(len(rows))
+
+
+class _Shared:
+    """Contracts one cluster at a time, and remembers recent partial results.
+
+    A result is known by its operands and its step, so clusters that have a
+    branch in common compute it once, wherever they lie.
+    """
+
+    def __init__(self, leaves: Leaves, bank: _Bank, room: float) -> None:
+        self._leaves, self._bank, self._room = leaves, bank, room
+        self._names: dict[Any, int] = {}
+        self._recipes: list[Any] = []
+        self._kept: OrderedDict[int, Array] = OrderedDict()
+
+    def results(
+        self, families: list[Family], done: Callable[[int], Any]
+    ) -> list[tuple[Ints, Array]]:
+        steps = [family.contraction.pairs() for family in families]
+        found: list[list[Array]] = [[] for _ in families]
+        for _, k, row in sorted(
+            (cluster, k, row)
+            for k, family in enumerate(families)
+            for cluster, row in zip(
+                family.ids.tolist(), family.leaves.tolist()
+            )
+        ):
+            check_time()
+            nodes = [
+                self._name((row[c], half)) for c, half in families[k].slots
+            ]
+            for i, j, step in steps[k]:
+                nodes.append(self._name((nodes[i], nodes[j], step)))
+            found[k].append(self._array(nodes[-1]))
+            done(1)
+        return [(f.ids, bk.stack_rows(x)) for f, x in zip(families, found)]
+
+    def _name(self, recipe: Any) -> int:
+        name = self._names.setdefault(recipe, len(self._recipes))
+        if name == len(self._recipes):
+            self._recipes.append(recipe)
+        return name
+
+    def _array(self, name: int) -> Array:
+        if (array := self._kept.get(name)) is not None:
+            self._kept.move_to_end(name)
+            return array
+        recipe = self._recipes[name]
+        if len(recipe) == 3:
+            a, b, step = recipe
+            array = step(self._array(a), self._array(b))
+        elif recipe[1] < 0 and (start := self._bank.start[recipe[0]]) >= 0:
+            return self._bank.data[start : start + self._bank.size[recipe[0]]]
+        elif recipe[1] < 0:
+            array = self._leaves.make(np.array(recipe[:1]))
+        else:
+            array = self._leaves.halves(recipe[0])[recipe[1]]
+        self._kept[name] = array
+        self._room -= bk.size(array)
+        while self._room < 0:
+            self._room += bk.size(self._kept.popitem(last=False)[1])
+        return array

@@ -1,0 +1,176 @@
+"""Clusters and their counting numbers, for a series of growing sizes.
+
+Two generalized loops meet in a smaller one, but for dangling factors, which
+BP's messages make 1. So for BP they need no further intersections.
+"""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from .._clock import check_time
+from .._errors import TooLargeError
+from .._network import Layout
+from .._ragged import Ints, Ragged, classify, pointers
+from .gloops import Neighbours, Shape, gloops_in, reach
+from .hierarchy import counting_numbers, intersections
+from .sets import Placed, contained, distinct, maximal, strictly_nested
+
+# The smallest loops are sought up to this size.
+_SMALLEST_UP_TO = 14
+
+
+@dataclass(frozen=True, eq=False)
+class Expansion:
+    """Sorted rows of codes, and their weights in each step of a series."""
+
+    clusters: Ragged
+    #: the centre that each cluster is around; all 0 if they cover the network
+    owner: Ints
+    #: one row of counting numbers for each step
+    counts: Ints
+
+    @classmethod
+    def of(cls, clusters: Ragged, counts: Ints) -> Expansion:
+        """Only the clusters that count in some step."""
+        used = counts.any(axis=0)
+        owner = np.zeros(int(used.sum()), dtype=np.int64)
+        return cls(clusters.take(used), owner, counts[:, used])
+
+    @classmethod
+    def in_series(cls, steps: Sequence[Expansion]) -> Expansion:
+        """Expansions of one step each as one, in which no cluster repeats."""
+        both = cls.join(steps)
+        first, same = classify(both.clusters.set_hash())
+        counts = np.zeros((len(steps), len(first)), dtype=np.int64)
+        counts[both.owner, same] = both.counts[0]
+        return cls.of(both.clusters.take(first), counts)
+
+    @classmethod
+    def join(cls, parts: Sequence[Expansion]) -> Expansion:
+        lengths = [len(part.clusters) for part in parts]
+        return cls(
+            Ragged.join([part.clusters for part in parts]),
+            np.repeat(np.arange(len(parts)), lengths),
+            np.concatenate([part.counts for part in parts], axis=1),
+        )
+
+
+def all_gloops(layout: Layout, size: int) -> Ragged:
+    """Every generalized loop, once for all its translates."""
+    factors, graph = len(layout.scopes), Neighbours(layout)
+    if not layout.dim and size >= factors:
+        return Ragged.from_rows([range(factors)])
+    found = []
+    for first in range(factors):
+        codes, shape = graph.around([first], reach(size, 1), above=first)
+        loops = gloops_in(shape, 1, size, False)
+        found.append(loops.holding(codes[loops.data]))
+    return Ragged.join(found).as_sets()
+
+
+def covering(layout: Layout, sizes: Sequence[int]) -> Expansion:
+    """The generalized loops of the network, up to each of `sizes`."""
+    loops = all_gloops(layout, max(sizes))
+    return _series(loops, len(layout.scopes), sizes)
+
+
+def around(
+    layout: Layout, centres: Sequence[list[int]], sizes: Sequence[int]
+) -> Expansion:
+    """For each centre, the loops in which only its own factors may dangle."""
+    factors = len(layout.scopes)
+    if not layout.dim and min(sizes) >= factors:
+        whole = Ragged.from_rows([range(factors)])
+        whole_step = Expansion.of(whole, np.ones((len(sizes), 1), int))
+        return Expansion.join([whole_step] * len(centres))
+    graph = Neighbours(layout)
+    kinds: dict[tuple[Shape, int], int] = {}
+    codes, kind = [], []
+    for centre in centres:
+        check_time()
+        near = graph.around(centre, reach(max(sizes), len(centre)))
+        codes.append(near.codes)
+        kind.append(kinds.setdefault((near.shape, len(centre)), len(kinds)))
+    local = _local_series(tuple(kinds), tuple(sizes))
+    rows = Ragged.groups(local.owner).take(np.array(kind))
+    starts = pointers(np.array([len(own) for own in codes]))[rows.owner]
+    clusters = local.clusters.take(rows.data).shifted(starts)
+    clusters = clusters.holding(np.concatenate(codes)[clusters.data])
+    return Expansion(
+        clusters.as_sets(), rows.owner, local.counts[:, rows.data]
+    )
+
+
+def smallest_size(layout: Layout, centres: Sequence[list[int]]) -> int:
+    """The size at which every centre that can be in a loop is in one."""
+    graph, size = Neighbours(layout), 2
+    for centre in centres:
+        with contextlib.suppress(TooLargeError):
+            for trial in range(size, _SMALLEST_UP_TO + 1):
+                shape = graph.around(centre, reach(trial, len(centre))).shape
+                if len(gloops_in(shape, len(centre), trial, False)):
+                    size = trial
+                    break
+    return size
+
+
+def closed(regions: Ragged, count: int, max_memory: float) -> Expansion:
+    """Any regions, with all their intersections."""
+    parents = maximal(regions.as_sets(), count)
+    both = Ragged.join([parents, intersections(parents, count, max_memory)])
+    return _series(both, count, [int(both.lengths.max(initial=0))])
+
+
+def closed_around(
+    regions: Ragged, count: int, centre: list[int], max_memory: float
+) -> Expansion:
+    """The translates of `regions` that hold `centre`, and where they meet."""
+    regions = distinct(regions.as_sets(), count)
+    own = Ragged.from_rows([sorted(centre)])
+    placed = contained(regions, own, count)
+    moved = Ragged.join(
+        [own, regions.take(placed.outer).shifted(-placed.shift)]
+    )
+    # these stay where they are, so they are numbered as on a finite network
+    codes, local = np.unique(moved.data, return_inverse=True)
+    found = closed(moved.holding(local), len(codes), max_memory)
+    clusters = found.clusters.holding(codes[found.clusters.data])
+    return Expansion(clusters, found.owner, found.counts)
+
+
+@lru_cache(maxsize=8)
+def _local_series(
+    kinds: tuple[tuple[Shape, int], ...], sizes: tuple[int, ...]
+) -> Expansion:
+    """The series of several surroundings, counted all at once."""
+    parts = [gloops_in(*kind, max(sizes), True) for kind in kinds]
+    owner = np.repeat(np.arange(len(parts)), [len(part) for part in parts])
+    starts = pointers(np.array([len(shape) for shape, _ in kinds]))
+    loops = Ragged.join(parts)
+    # a centre alone is a cluster at every size
+    alone = loops.lengths == np.array([centre for _, centre in kinds])[owner]
+    nested = strictly_nested(loops.shifted(starts[owner]), starts[-1])
+    counts = _counts(loops.lengths, nested, sizes, alone)
+    used = counts.any(axis=0)
+    return Expansion(loops.take(used), owner[used], counts[:, used])
+
+
+def _series(clusters: Ragged, count: int, sizes: Sequence[int]) -> Expansion:
+    nested = strictly_nested(clusters, count)
+    return Expansion.of(clusters, _counts(clusters.lengths, nested, sizes))
+
+
+def _counts(
+    lengths: Ints, nested: Placed, sizes: Sequence[int], always: Any = False
+) -> Ints:
+    included = [(lengths <= size) | always for size in sizes]
+    return np.array(
+        [counting_numbers(1 * own, lengths, nested) for own in included]
+    )
