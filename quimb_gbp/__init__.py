@@ -6,7 +6,7 @@ networks.
 """
 
 from . import models
-from ._errors import ConvergenceWarning
+from ._errors import ConvergenceWarning, TooLargeError
 from ._front.compare import compare
 from ._front.gbp import GBP
 from ._front.methods import attach_methods as _attach_methods
@@ -18,6 +18,7 @@ from ._front.methods import (
 )
 from ._front.norm import NormGBP
 from ._front.region_graph import RegionGraph
+from ._kernels import Messages
 from ._network import UnitCell
 from ._regions import Blocks, Cages, Joined, Loops, Windows
 
@@ -28,8 +29,10 @@ __all__ = [
     "ConvergenceWarning",
     "Joined",
     "Loops",
+    "Messages",
     "NormGBP",
     "RegionGraph",
+    "TooLargeError",
     "UnitCell",
     "Windows",
     "compare",

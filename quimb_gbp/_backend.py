@@ -17,7 +17,16 @@ def namespace(like: Array) -> Any:
     """NumPy-like functions for the backend of `like`."""
     if isinstance(like, np.ndarray | np.generic):
         return np
+    if is_boxed(like):
+        import autograd.numpy
+
+        return autograd.numpy
     return ar.get_namespace(like)
+
+
+def is_boxed(x: Array) -> bool:
+    """Whether autograd follows `x`, which otherwise acts as a NumPy array."""
+    return type(x).__name__ == "ArrayBox"
 
 
 def is_complex(x: Array) -> bool:
@@ -41,8 +50,8 @@ def precision(x: Array) -> float:
 def convert(x: Array, like: Array, dtype: str | None = None) -> Array:
     """Put `x` on the backend and device of `like`, by default in its dtype."""
     dtype = dtype or ar.get_dtype_name(like)
-    backend = ar.infer_backend(like)
-    if ar.infer_backend(x) != backend:
+    backend = _family(like)
+    if _family(x) != backend:
         x = to_numpy(x)
         if "complex" not in dtype:
             x = x.real
@@ -57,20 +66,29 @@ def convert(x: Array, like: Array, dtype: str | None = None) -> Array:
         x = ar.do("asarray", x, like=backend)
     if ar.get_dtype_name(x) == dtype:
         return x
-    return ar.astype(
-        x.real if is_complex(x) and "complex" not in dtype else x, dtype
-    )
+    if is_complex(x) and "complex" not in dtype:
+        x = namespace(x).real(x)
+    if is_boxed(x):
+        return as_complex(x) if "complex" in dtype else x
+    return ar.astype(x, dtype)
+
+
+def _family(x: Array) -> str:
+    on_host = isinstance(x, np.ndarray) or is_boxed(x)
+    return "numpy" if on_host else ar.infer_backend(x)
 
 
 def indices(x: np.ndarray, like: Array) -> Array:
     """Integer positions, ready to index arrays such as `like`."""
-    backend = ar.infer_backend(like)
+    backend = _family(like)
     if backend == "numpy":
         return x
     return convert(x, like, "int32" if backend == "jax" else "int64")
 
 
 def to_numpy(x: Array) -> np.ndarray:
+    if isinstance(x, np.ndarray) or is_boxed(x):
+        return np.asarray(detach(x))
     if ar.infer_backend(x) == "torch":
         x = x.detach().resolve_conj()
     return np.asarray(ar.to_numpy(x))
@@ -78,12 +96,14 @@ def to_numpy(x: Array) -> np.ndarray:
 
 def to_double(x: Array) -> np.ndarray:
     """`x` on the host, in double precision."""
-    x = x if isinstance(x, np.ndarray) else to_numpy(x)
+    x = to_numpy(x)
     return x.astype(complex if is_complex(x) else float, copy=False)
 
 
 def gather(x: Array, where: Array) -> Array:
     """``x[where]`` for a vector `x`."""
+    if isinstance(x, np.ndarray):
+        return x[where]
     if ar.infer_backend(x) == "torch":
         return x.index_select(0, where.reshape(-1)).reshape(where.shape)
     if _is_eager_jax(x) and not is_traced(where):
@@ -117,14 +137,19 @@ def copy(x: Array) -> Array:
 
 def detach(x: Array) -> Array:
     """`x`, cut off from automatic differentiation."""
-    if ar.infer_backend(x) in ("torch", "jax"):
+    while is_boxed(x):
+        x = x._value
+    if not isinstance(x, np.ndarray) and ar.infer_backend(x) in (
+        "torch",
+        "jax",
+    ):
         return ar.stop_gradient(x)
     return x
 
 
 def is_traced(x: Array) -> bool:
     """Whether `x` is a jax tracer."""
-    if ar.infer_backend(x) != "jax":
+    if isinstance(x, np.ndarray) or ar.infer_backend(x) != "jax":
         return False
     import jax
 
@@ -133,7 +158,9 @@ def is_traced(x: Array) -> bool:
 
 def is_live(x: Array) -> bool:
     """Whether a gradient may be asked of `x`."""
-    return is_traced(x) or bool(getattr(x, "requires_grad", False))
+    return (
+        is_boxed(x) or is_traced(x) or bool(getattr(x, "requires_grad", False))
+    )
 
 
 def largest(x: Array, axis: int) -> Array:
@@ -153,8 +180,13 @@ def nonzero(x: Array) -> Array:
     return x + (x == 0)
 
 
-def stack_rows(arrays: list[Array]) -> Array:
-    """Arrays of one shape, as the rows of a matrix."""
+def stack_rows(arrays: list[Array], mixed: bool = False) -> Array:
+    """Arrays of one shape as rows. If `mixed`, only some may be boxed."""
+    boxed = next(filter(is_boxed, arrays), None) if mixed else None
+    if boxed is not None or is_boxed(arrays[0]):
+        xp = namespace(arrays[0] if boxed is None else boxed)
+        flat = xp.concatenate([x.reshape(-1) for x in arrays])
+        return flat.reshape(len(arrays), -1)
     if isinstance(arrays[0], np.ndarray | np.generic):
         return np.array(arrays).reshape(len(arrays), -1)
     if all(map(_is_eager_jax, arrays)):
@@ -190,3 +222,36 @@ def einsum(x: Array, labels: Sequence[Any], output: Sequence[Any]) -> Array:
     }
     terms = ("".join(letter[k] for k in own) for own in (labels, output))
     return namespace(x).einsum("->".join(terms), x)
+
+
+def sparse_product(matrix: Any, x: Array) -> Array:
+    """A constant SciPy matrix times a vector on the host."""
+    if not is_boxed(x):
+        return matrix @ x
+    from autograd.extend import defvjp, primitive
+
+    product = primitive(lambda v: matrix @ v)
+    defvjp(product, lambda _, v: lambda g: convert(matrix.T @ g, v))
+    return product(x)
+
+
+def refuse_transforms(arrays: Sequence[Array]) -> None:
+    """Raise under torch's transforms that would see the solve as a constant."""
+    own = [x for x in arrays if type(x).__module__.startswith("torch")]
+    if not own:
+        return
+    import torch
+    from torch.autograd.forward_ad import unpack_dual
+
+    if torch.jit.is_tracing():
+        what, way = "torch.jit.trace", "Call it outside the traced function"
+    elif any(map(torch._C._functorch.is_functorch_wrapped_tensor, own)):
+        what = "torch.func transforms, such as vmap, grad and jvp"
+        way = "Use a loop, and backward() or torch.autograd.grad"
+    elif any(unpack_dual(x).tangent is not None for x in own):
+        what, way = "forward-mode differentiation", "Use backward()"
+    else:
+        return
+    raise TypeError(
+        f"GBP iterates until the numbers settle, so it cannot run under {what}. {way}."
+    )

@@ -47,7 +47,7 @@ class Scaled(NamedTuple):
     @classmethod
     def of(cls, array: Array, labels: Sequence[Hashable]) -> Scaled:
         array, labels = _distinct(array, labels)
-        peak = float(abs(array).max())
+        peak = _peak(array)
         if peak == 0:
             return cls(array, labels, 0.0, 0.0, 1.0, 0.0)
         floor, tiny = _floor(array) / peak, _tiny(array)
@@ -173,7 +173,7 @@ def contract_terms(
         return live[0].onto(output)
 
     array, log = safely(work, terms[0][0])
-    peak = float(abs(array).max()) or 1.0
+    peak = _peak(array) or 1.0
     return bk.convert(array / peak, terms[0][0]), log + math.log(peak)
 
 
@@ -245,7 +245,9 @@ def _in_place(
 
 
 def _on_host(array: Array, labels: Sequence[Hashable]) -> Scaled:
-    return Scaled.of(bk.to_double(array), labels)
+    return Scaled.of(
+        array if bk.is_boxed(array) else bk.to_double(array), labels
+    )
 
 
 def _distinct(x: Array, labels: Sequence[Hashable]) -> tuple[Array, Labels]:
@@ -256,7 +258,8 @@ def _distinct(x: Array, labels: Sequence[Hashable]) -> tuple[Array, Labels]:
         x = x.reshape([n for n in x.shape if n > 1])
     once = tuple(dict.fromkeys(labels))
     if len(once) < len(labels):
-        x = ctg.array_contract([x], [labels], once)
+        grid = np.ix_(*(range(x.shape[labels.index(k)]) for k in once))
+        x = x[tuple(bk.indices(grid[once.index(k)], x) for k in labels)]
     return x, once
 
 
@@ -290,12 +293,16 @@ def _tiny(x: Array) -> float:
     return 1e-30 if bk.is_single(x) else 1e-290
 
 
+def _peak(x: Array) -> float:
+    return float(abs(bk.detach(x)).max())
+
+
 def _floor(x: Array) -> float:
-    size = abs(x)
+    size = abs(bk.detach(x))
     return float((size + (size == 0) * size.max()).min())
 
 
 def _norm(x: Array) -> float:
-    flat = x.reshape(-1)
-    norm = math.sqrt(abs(complex(bk.namespace(x).vdot(flat, flat))))
+    flat = bk.detach(x).reshape(-1)
+    norm = math.sqrt(abs(complex(bk.namespace(flat).vdot(flat, flat))))
     return norm if norm > _tiny(x) ** 0.5 else float(abs(flat).sum())

@@ -97,7 +97,7 @@ def test_the_state_stays_on_the_backend(convert):
     tn = mapped(grid(3, 3), convert)
     gbp = qg.GBP(tn, "r1").run()
     kind = type(tn.arrays[0])
-    assert isinstance(gbp._outcome.state, kind)
+    assert isinstance(gbp._driver.outcome.state, kind)
     assert isinstance(gbp.environment("I1,1").data, kind)
 
 

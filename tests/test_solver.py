@@ -110,7 +110,9 @@ def test_a_large_ferromagnet_orders_without_domain_walls():
 def test_beliefs_that_tend_to_zero_do_not_overflow():
     aklt = qg.NormGBP(qg.models.aklt(2.0), "r1", gauge="keep").run()
     value = aklt.log_z
-    state, _ = kernel_of(aklt).sweep(aklt._outcome.state, 5000, 0.5, 0.0)
+    state, _ = kernel_of(aklt).sweep(
+        aklt._driver.outcome.state, 5000, 0.5, 0.0
+    )
     assert np.isfinite(state).all()
     later = aklt._driver.solution().frame.log_z(state).real
     assert later == pytest.approx(value, abs=1e-9)

@@ -2,25 +2,41 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
-from collections.abc import Callable
-from dataclasses import dataclass, fields, replace
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
 from time import perf_counter
-from typing import Any, TypeVar
+from typing import Any
 
+from .. import _backend as bk
+from .._backend import Array
 from .._clock import time_limit
 from .._network import Source, read_source
 from .._observables import Value
+from .._observables.measure import Correction, Question
 from .._solver import Grouping
-from .._strategy import Limits, Settings, Survey, planned
-from .gbp import GBP
-from .measure import Correction
+from .._strategy import Driver, Limits, Settings, Survey, planned
+from .answers import Answers, answer_shape
+from .hooks import attached
 from .region_graph import as_request
 from .running import run, summary
+from .states import Oracle
+from .terms import Sites
 from .traced import solve_traced
 
-Problem = TypeVar("Problem", bound=GBP)
-T = TypeVar("T")
+_SETTINGS = [
+    "gauge",
+    "method",
+    "init",
+    "damping",
+    "diis",
+    "seed",
+    "update",
+    "max_memory",
+]
+_LIMITS = "max_iterations", "tol", "max_time"
+_CORRECTION = "gloops", "combine", "executor"
 
 
 @dataclass(frozen=True)
@@ -31,70 +47,107 @@ class Call:
     gauges: Any
     info: dict[str, Any] | None
     progbar: bool
-    began: float
+    began: float = field(default_factory=perf_counter)
 
     @classmethod
     def of(cls, function: str, regions: Any, options: dict[str, Any]) -> Call:
-        def take(kind: Any) -> dict[str, Any]:
-            names = {field.name for field in fields(kind)}
-            names -= {"request", "corrects", "progbar"}
-            return {k: options.pop(k) for k in names & options.keys()}
+        def take(names: Any) -> dict[str, Any]:
+            return {k: options.pop(k) for k in names if k in options}
 
         progbar = options.pop("progbar", False)
-        correction = Correction(**take(Correction), progbar=progbar or None)
+        correction = Correction.of(**take(_CORRECTION), progbar=progbar)
         corrects = not correction.is_off
         call = cls(
-            Settings(as_request(regions), **take(Settings), corrects=corrects),
-            Limits(**take(Limits)),
+            Settings(
+                as_request(regions), **take(_SETTINGS), corrects=corrects
+            ),
+            Limits(**take(_LIMITS)),
             correction,
             options.pop("gauges", None),
             options.pop("info", None),
             progbar,
-            perf_counter(),
         )
         if options:
             raise TypeError(f"{function} has no option {min(options)!r}.")
         return call
 
-    def state(self, psi: Any, output_inds: Any) -> Source:
+    def state(self, psi: Any, output_inds: Any, mixed: bool = False) -> Source:
         limit = self.settings.max_memory
-        return read_source(psi, output_inds, True, limit, self.gauges)
-
-    def problem(
-        self, kind: type[Problem], source: Source, gradient: bool
-    ) -> Problem:
-        seconds = self.limits.max_time
-        seconds = math.inf if seconds is None else seconds
-        return kind._of(source, self.settings, gradient, seconds)
-
-    def answer(
-        self, gbp: GBP, ask: Callable[[Correction], tuple[T, Any]]
-    ) -> T:
-        """Solve, and then `ask` for a result and the clusters that it took."""
-        left = self.limits.max_time
-        if left is not None:
-            left -= perf_counter() - self.began
-        with time_limit(left):
-            run(gbp._driver, self.limits, self.info, self.progbar)
-            result, gloops = ask(self.correction)
-        if self.info is not None:
-            self.info.update(summary(gbp._driver, gbp._outcome), gloops=gloops)
-        return result
+        return read_source(psi, output_inds, True, limit, self.gauges, mixed)
 
     def value(self, source: Source) -> Value:
         if not source.detached().is_live:
-            gbp = self.problem(GBP, source, source.is_live)
-            return self.answer(gbp, gbp._value)
-        request = self.settings.request
-        if request.groupings == (Grouping.TENSORS,):
-            # raise any error now, and not inside the callback
-            shape = replace(source, arrays=[])
-            planned(Survey(shape, self.settings.max_memory), request)
+            with self._solved(source, source.is_live) as answers:
+                return answers.value(self.correction, source)
+        self._check_early(source)
 
         def solve(plain: Source, gradient: bool) -> tuple[Value, list[Any]]:
-            call = replace(self, began=perf_counter())
-            gbp = call.problem(GBP, plain, gradient)
-            value = call.answer(gbp, gbp._value)
-            return value, gbp._slopes() if gradient else []
+            with self._again()._solved(plain, gradient) as answers:
+                if gradient:
+                    return answers.value_and_slopes(self.correction)
+                return answers.value(self.correction, plain), []
 
         return solve_traced(source, solve)
+
+    def oracle(self, source: Source) -> Oracle:
+        """Solves when it is first asked, so that bad input is found before."""
+        solved: list[Answers] = []
+
+        def ask(question: Question) -> Array:
+            if any(map(bk.is_live, [*source.arrays, *question.operators])):
+                return self._differentiable(source, question)
+            with self._solved(source, False) as answers:
+                solved.append(answers)
+                return answers.local(question, self.correction, source)
+
+        def norm() -> Array:
+            value = (
+                solved[0].value(self.correction, source) if solved else None
+            )
+            return (value or self.value(source)).scalar(source, 1, False)
+
+        return Oracle(Sites(source), ask, norm)
+
+    def _differentiable(self, source: Source, question: Question) -> Array:
+        self._check_early(source)
+        count, indices = len(source.arrays), question.indices
+        # the host function may outlive a trace, so it must hold no tracer
+        shell = source.emptied()
+
+        def compute(known: list[Any], gradient: bool) -> Any:
+            plain = replace(shell, arrays=known[:count])
+            with self._again()._solved(plain, gradient) as answers:
+                own = Question(indices, True, known[count:])
+                return answers.on_host(own, self.correction, gradient)
+
+        inputs = [*source.arrays, *question.operators]
+        return attached(inputs, compute, *answer_shape(question, source))
+
+    @contextlib.contextmanager
+    def _solved(self, source: Source, gradient: bool) -> Iterator[Answers]:
+        """Solve, and keep the clock running while answers are read off."""
+        seconds, limit = self.limits.max_time, self.settings.max_memory
+        seconds = math.inf if seconds is None else seconds
+        survey = Survey(source.detached(), limit, gradient, seconds)
+        driver = Driver(survey, self.settings)
+        with time_limit(seconds - (perf_counter() - self.began)):
+            run(driver, self.limits, self.info, self.progbar)
+            yield (answers := Answers(driver))
+        if self.info is not None:
+            self.info.update(
+                summary(driver, answers.outcome), gloops=answers.gloops
+            )
+
+    def _again(self) -> Call:
+        """The same call, for a compiled function that may be run many times."""
+        return replace(self, began=perf_counter())
+
+    def _check_early(self, source: Source) -> None:
+        """Under jax.jit, raise any error now and not inside the callback."""
+        request = self.settings.request
+        if bk.is_traced(source.like) and request.groupings == (
+            Grouping.TENSORS,
+        ):
+            planned(
+                Survey(source.emptied(), self.settings.max_memory), request
+            )

@@ -5,27 +5,18 @@ from __future__ import annotations
 import math
 import numbers
 from collections.abc import Hashable, Iterable
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, Self
 
 import quimb.tensor as qtn
 
 from .. import _backend as bk
-from .._clock import overtime, time_limit
+from .._clock import time_limit
 from .._errors import warn
 from .._kernels import Messages
 from .._network import Layout, Source, read_source
-from .._network.layout import unpack
-from .._observables import (
-    LocalQueries,
-    Queries,
-    Value,
-    queries,
-    slopes,
-    with_gradient,
-)
-from .._observables.queries import Place
-from .._solver import Outcome, Status
+from .._observables.measure import Correction, Question
+from .._solver import Status
 from .._strategy import (
     DEFAULT_MAX_ITERATIONS,
     DEFAULT_MAX_MEMORY,
@@ -34,13 +25,10 @@ from .._strategy import (
     Settings,
     Survey,
 )
-from .measure import Correction, local_values, log_correction
+from .answers import Answers
 from .pictures.convergence import plot_convergence
 from .region_graph import RegionGraph, as_request
-from .running import in_time, run
-
-# What is worked out from a solution, and is forgotten with it.
-_DERIVED = ("_queries", "_default")
+from .running import run, summary
 
 
 class GBP:
@@ -64,9 +52,9 @@ class GBP:
         uniform. ``"auto"`` keeps it for a non-negative flat network.
     method : {"auto", "damped", "double-loop"}, optional
         The paper's update, the convergent one, or the fastest that works.
-    init : {"auto", "bp", "uniform", "random"} or messages, optional
+    init : {"auto", "bp", "uniform", "random"}, messages or dict, optional
         The start. ``"auto"`` starts from BP, after a push that lets it break
-        a symmetry.
+        a symmetry. A dict keeps each run's messages, to start the next.
     damping : float, optional
         The weight of the old message, in [0, 1).
     diis : bool, optional
@@ -102,36 +90,20 @@ class GBP:
             gauge, method, init, damping, diis, seed, update, max_memory,
         )  # fmt: skip
         source = self._read(tn, output_inds, max_memory)
-        self._set_up(source, settings, source.is_live, math.inf)
+        self._source, plain = source, source.detached()
+        if plain.is_live:
+            raise TypeError(
+                f"{type(self).__name__} needs numbers, which jax.jit and "
+                "jax.vmap do not have. Use the one-call methods there, such "
+                "as contract_gbp and compute_local_expectation_gbp."
+            )
+        self._driver = Driver(
+            Survey(plain, max_memory, source.is_live), settings
+        )
         self._driver.prepare()
 
     def _read(self, tn: Any, output_inds: Any, max_memory: float) -> Source:
         return read_source(tn, output_inds, False, max_memory)
-
-    @classmethod
-    def _of(
-        cls, source: Source, settings: Settings, gradient: bool, seconds: float
-    ) -> Self:
-        """A problem that is not yet planned, so that its run can be timed."""
-        gbp = cls.__new__(cls)
-        gbp._set_up(source, settings, gradient, seconds)
-        return gbp
-
-    def _set_up(
-        self,
-        source: Source,
-        settings: Settings,
-        gradient: bool,
-        seconds: float,
-    ) -> None:
-        self._source, plain = source, source.detached()
-        if plain.is_live:
-            raise TypeError(
-                "Under jax.jit only contract_gbp and norm_gbp work. Call "
-                "the rest outside the compiled function."
-            )
-        survey = Survey(plain, settings.max_memory, gradient, seconds)
-        self._driver = Driver(survey, settings)
 
     def __repr__(self) -> str:
         return (
@@ -140,7 +112,7 @@ class GBP:
         )
 
     def __getstate__(self) -> dict[str, Any]:
-        return {k: v for k, v in vars(self).items() if k not in _DERIVED}
+        return {k: v for k, v in vars(self).items() if k != "_answers"}
 
     def run(
         self,
@@ -179,14 +151,16 @@ class GBP:
             If the run ends with any status but ``"converged"``.
         """
         limits = Limits(max_iterations, tol, max_time)
-        for name in _DERIVED:
-            vars(self).pop(name, None)
+        vars(self).pop("_answers", None)
         with time_limit(max_time):
             run(self._driver, limits, info, progbar)
             if info is not None or max_time is not None:
-                gloops = self._default[1]
+                self._answers.log_z(Correction())
         if info is not None:
-            info["gloops"] = gloops
+            answers = self._answers
+            info.update(
+                summary(self._driver, answers.outcome), gloops=answers.gloops
+            )
         return self
 
     @property
@@ -223,7 +197,7 @@ class GBP:
     def log_z(self) -> float:
         """The natural logarithm of ``|Z|``, per cell if it is infinite."""
         exponent = float(bk.detach(self._source.exponent))
-        return self._default[0].real + math.log(10) * exponent
+        return self._answers.log_z(Correction()).real + math.log(10) * exponent
 
     def contract(
         self,
@@ -255,7 +229,8 @@ class GBP:
             In the network's backend and dtype. Under torch and jax it can be
             differentiated once.
         """
-        value, _ = self._value(Correction(gloops, combine, executor))
+        options = Correction.of(gloops, combine, executor)
+        value = self._answers.value(options, self._source)
         return value.scalar(self._source, 1, strip_exponent)
 
     def marginal(
@@ -275,22 +250,26 @@ class GBP:
         Tensor
             It sums to 1.
         """
-        layout, places = self._queries.layout, []
+        layout, named = self._answers.queries.layout, []
         for label in _several(inds, layout):
             step, name = layout.split(label)
             if name not in self._source.indices.number:
                 raise ValueError(f"The network has no index {name!r}.")
-            places.append((layout.index_number[name], step))
-        bonds = {
-            (layout.index_root[i], layout.index_step[i] + s) for i, s in places
-        }
-        if not places or len(bonds) < len(places):
+            named.append((name, step))
+        axes = self._answers.queries.sized(
+            (layout.index_number[name], step) for name, step in named
+        )
+        if not named or len(axes) < len(named):
             raise ValueError(
                 f"inds must name one or more distinct bonds, not {inds!r}."
             )
-        (joint,), _ = self._local(Correction(gloops, combine), [places], False)
-        joint = joint.reshape([int(layout.index_size[i]) for i, _ in places])
-        return qtn.Tensor(joint / joint.sum(), _names(places, layout))
+        options, question = (
+            Correction.of(gloops, combine),
+            Question([named], False),
+        )
+        joint = self._answers.local(question, options, self._source)
+        joint = joint.reshape(list(axes.values())) / joint.sum()
+        return qtn.Tensor(joint, [layout.name_at(*index) for index in named])
 
     def environment(self, tags: Any, which: str | None = None) -> Any:
         """``(1/Z) dZ/dT`` for some tensors ``T``, in the user's basis.
@@ -311,7 +290,9 @@ class GBP:
         """
         if which not in (None, "all", "any"):
             raise ValueError(f"which must be 'all' or 'any', not {which!r}.")
-        layout, groups = self._queries.layout, []
+        if self._source.is_live:
+            warn("An environment is itself a gradient, and has no gradient.")
+        layout, groups = self._answers.queries.layout, []
         for label in _several(tags, layout):
             step, name = layout.split(label)
             if not (found := layout.tensors_named(name)):
@@ -322,8 +303,9 @@ class GBP:
             chosen = set().union(*groups)
         if not chosen:
             raise ValueError(f"No tensor has all of the tags {tags!r}.")
-        array, places = self._queries.environment(sorted(chosen))
-        return qtn.Tensor(array, _names(places, layout))
+        array, places = self._answers.queries.environment(sorted(chosen))
+        names = [layout.name_at(layout.names[i], step) for i, step in places]
+        return qtn.Tensor(array, names)
 
     def plot(self, ax: Any = None) -> tuple[Any, Any]:
         """Plot the residual of each sweep, with one colour for each fall-back.
@@ -337,80 +319,15 @@ class GBP:
         -------
         (Figure, Axes)
         """
-        return plot_convergence(self._driver.history, self._outcome, ax)
-
-    @property
-    def _outcome(self) -> Outcome:
-        if self._driver.outcome is None:
-            raise ValueError("There is no solution yet. Call .run() first.")
-        return self._driver.outcome
-
-    def _slopes(self) -> list[Any]:
-        is_zero, driver = self._outcome.is_zero, self._driver
-        return slopes(driver.solution(), driver.survey.source, is_zero)
-
-    def _value(self, options: Correction) -> tuple[Value, Any]:
-        """The value, and the clusters that correct it."""
-        default = options == Correction()
-        log_z, gloops = self._default if default else self._corrected(options)
-        value = Value.of(log_z, self._source)
-        if self._source.is_live:
-            value = with_gradient(value, self._source.arrays, self._slopes())
-        return value, gloops
+        outcome = self._answers.outcome
+        return plot_convergence(self._driver.history, outcome, ax)
 
     @cached_property
-    def _default(self) -> tuple[complex, Any]:
-        return self._corrected(Correction())
-
-    def _corrected(self, options: Correction) -> tuple[complex, Any]:
-        log_z, driver = self._outcome.log_z, self._driver
-        if (clusters := options.clusters(driver)) is None:
-            return log_z, 0
-        assert isinstance(self._queries, LocalQueries)
-        with in_time(driver):
-            log, gloops = log_correction(
-                driver, self._queries, clusters, options
-            )
-            return log_z + complex(bk.to_numpy(log)), gloops
-        return log_z, 0
-
-    def _local(
-        self,
-        options: Correction,
-        wanted: list[list[Place]],
-        physical: bool,
-        operators: list[Any] | None = None,
-    ) -> tuple[list[Any], Any]:
-        """Flat marginals, density matrices or expectation values."""
-        ask = partial(local_values, self._driver, self._queries)
-        with in_time(self._driver):
-            clusters = options.clusters(self._driver)
-            return ask(clusters, options, wanted, physical, operators)
-        with overtime():
-            return ask(None, options, wanted, physical, operators)
-
-    @cached_property
-    def _queries(self) -> Queries:
-        is_zero = self._outcome.is_zero
-        if self._source.is_live:
-            warn(
-                "GBP's marginals, environments and expectation values have no "
-                "gradient. Only contract_gbp and norm_gbp do."
-            )
-        return queries(self._driver.solution(), is_zero)
+    def _answers(self) -> Answers:
+        return Answers(self._driver)
 
 
 def _several(labels: Any, layout: Layout) -> list[Any]:
     """A list of labels, from one or from several."""
     single = isinstance(labels, str | numbers.Integral)
     return [labels] if single or layout.has_offset(labels) else list(labels)
-
-
-def _names(places: list[tuple[int, int]], layout: Layout) -> list[Any]:
-    """Index names; in another cell, those of `UnitCell.tile`."""
-    return [
-        f"{layout.names[i]}@{','.join(map(str, unpack(step, layout.dim)))}"
-        if step
-        else layout.names[i]
-        for i, step in places
-    ]

@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterable
-from functools import partial
+from dataclasses import replace
 from typing import Any
 
 import quimb.tensor as qtn
 
 from .._network import read_source
+from .._observables import Value
 from .._strategy import DEFAULT_MAX_ITERATIONS, DEFAULT_MAX_MEMORY
 from .call import Call
-from .norm import NormGBP
+from .states import Oracle, all_terms, partial_trace
 
 
 def contract_gbp(
@@ -82,6 +83,7 @@ def norm_gbp(
     *,
     output_inds: Iterable[Hashable] | None = None,
     strip_exponent: bool = False,
+    squared: bool = False,
     **options: Any,
 ) -> Any:
     """Estimate the norm of a state: the square root of ``<psi|psi>``.
@@ -90,8 +92,10 @@ def norm_gbp(
     ----------
     psi : TensorNetwork or UnitCell
         The ket.
-    regions, output_inds
+    regions, output_inds, gauges
         See `NormGBP`.
+    squared : bool, optional
+        Return ``<psi|psi>`` itself.
     strip_exponent, **options
         See `contract_gbp`.
 
@@ -102,31 +106,40 @@ def norm_gbp(
     """
     call = Call.of("norm_gbp", regions, options)
     source = call.state(psi, output_inds)
-    return call.value(source).scalar(source, 0.5, strip_exponent)
+    value = call.value(source)
+    if squared:
+        value = Value(value.phase, 2 * value.log)
+        source = replace(source, exponent=2 * source.exponent)
+    return value.scalar(source, 0.5, strip_exponent)
 
 
 def partial_trace_gbp(
-    psi: Any, where: Any, regions: Any = "auto", **options: Any
+    psi: Any,
+    where: Any,
+    regions: Any = "auto",
+    *,
+    normalized: bool | str = True,
+    get: str = "matrix",
+    **options: Any,
 ) -> Any:
     """Estimate the reduced density matrix of some sites of a state.
 
     Parameters
     ----------
     psi : TensorNetwork or UnitCell
-        The ket.
-    where : site or sequence of sites
+        The ket; or an operator network, such as a PEPO, as a density matrix.
+    where, normalized, get
         See `NormGBP.partial_trace`.
     regions, **options
-        See `NormGBP` and `GBP.run`.
+        See `NormGBP` and `contract_gbp`.
 
     Returns
     -------
     array
-        A Hermitian matrix of trace 1.
+        By default a Hermitian matrix of trace 1.
     """
-    call, gbp = _on_state("partial_trace_gbp", psi, regions, options)
-    gbp._sites.physical(where)
-    return call.answer(gbp, partial(gbp._matrix, where))
+    oracle = _oracle("partial_trace_gbp", psi, regions, options)
+    return partial_trace(oracle, where, normalized, get)
 
 
 def compute_local_expectation_gbp(
@@ -135,28 +148,26 @@ def compute_local_expectation_gbp(
     regions: Any = "auto",
     *,
     return_all: bool = False,
+    normalized: bool | str = True,
     **options: Any,
 ) -> Any:
-    """Estimate normalised expectation values in a state, from one solve.
+    """Estimate expectation values in a state, from one solve.
 
     Parameters
     ----------
     psi : TensorNetwork or UnitCell
-        The ket.
-    terms, return_all
+        The ket; or an operator network, such as a PEPO, as a density matrix.
+    terms, return_all, normalized
         See `NormGBP.compute_local_expectation`.
     regions, **options
-        See `NormGBP` and `GBP.run`.
+        See `NormGBP` and `contract_gbp`.
 
     Returns
     -------
     scalar or dict
     """
-    call, gbp = _on_state(
-        "compute_local_expectation_gbp", psi, regions, options
-    )
-    gbp._sites.terms(terms)
-    return call.answer(gbp, partial(gbp._total, terms, return_all))
+    oracle = _oracle("compute_local_expectation_gbp", psi, regions, options)
+    return all_terms(oracle, terms, return_all, normalized)
 
 
 def attach_methods() -> None:
@@ -174,10 +185,10 @@ def attach_methods() -> None:
             setattr(owner, function.__name__, function)
 
 
-def _on_state(
+def _oracle(
     function: str, psi: Any, regions: Any, options: dict[str, Any]
-) -> tuple[Call, NormGBP]:
+) -> Oracle:
     output_inds = options.pop("output_inds", None)
     call = Call.of(function, regions, options)
-    source = call.state(psi, output_inds)
-    return call, call.problem(NormGBP, source, source.is_live)
+    mixed = output_inds is None and hasattr(psi, "upper_ind_id")
+    return call.oracle(call.state(psi, output_inds, mixed))

@@ -2,15 +2,12 @@
 
 from __future__ import annotations
 
-import math
-from functools import cached_property
 from typing import Any
 
-from .. import _backend as bk
 from .._network import Source, read_source
-from .._solver import Grouping
+from .._observables.measure import Correction
 from .gbp import GBP
-from .measure import Correction
+from .states import Oracle, all_terms, expectations, partial_trace
 from .terms import Sites
 
 
@@ -41,15 +38,23 @@ class NormGBP(GBP):
         gauges: Any = None,
         **settings: Any,
     ) -> None:
-        super().__init__((psi, gauges), regions, **settings)
+        if (
+            unknown := settings.keys()
+            - (GBP.__init__.__kwdefaults__ or {}).keys()
+        ):
+            raise TypeError(f"NormGBP has no option {min(unknown)!r}.")
+        self._gauges = gauges
+        super().__init__(psi, regions, **settings)
 
     def _read(self, tn: Any, output_inds: Any, max_memory: float) -> Source:
-        return read_source(tn[0], output_inds, True, max_memory, tn[1])
+        return read_source(tn, output_inds, True, max_memory, self._gauges)
 
     def partial_trace(
         self,
         where: Any,
         *,
+        normalized: bool | str = True,
+        get: str = "matrix",
         gloops: Any = "auto",
         combine: str | None = None,
         executor: Any = None,
@@ -61,26 +66,32 @@ class NormGBP(GBP):
         where : site or sequence of sites
             On a unit cell a site is ``(offset, tag)``. Physical index names
             and tags also serve as sites.
+        normalized : bool or "return", optional
+            Whether its trace is 1, or ``<psi|psi>``. With ``"return"`` it is
+            the latter, and comes with that trace.
+        get : {"matrix", "array", "tensor"}, optional
+            A matrix, an array with two axes a site, or a quimb ``Tensor``.
         gloops, combine, executor
             As in `GBP.contract`, but the default is to add.
 
         Returns
         -------
-        array
-            A Hermitian matrix of trace 1, with the ket's indices as rows, in
-            the order of `where`.
+        array or Tensor
+            Hermitian, with the ket's indices as rows, in the order of `where`.
         """
-        return self._matrix(where, Correction(gloops, combine, executor))[0]
+        oracle = self._oracle(Correction.of(gloops, combine, executor))
+        return partial_trace(oracle, where, normalized, get)
 
     def local_expectation(
         self,
         G: Any,
         where: Any,
         *,
+        normalized: bool | str = True,
         gloops: Any = "auto",
         combine: str | None = None,
     ) -> Any:
-        """The normalised expectation value of an operator.
+        """The expectation value of an operator.
 
         Parameters
         ----------
@@ -88,20 +99,22 @@ class NormGBP(GBP):
             A matrix, or an array of shape ``(d,) * 2 * len(where)``.
         where : site or sequence of sites
             The sites, in the order of the factors of `G`.
-        gloops, combine
+        normalized, gloops, combine
             As in `compute_local_expectation`.
 
         Returns
         -------
         scalar
         """
-        return self._expected([(where, G)], Correction(gloops, combine))[0][0]
+        oracle = self._oracle(Correction.of(gloops, combine))
+        return expectations(oracle, [(where, G)], normalized)[0]
 
     def compute_local_expectation(
         self,
         terms: Any,
         return_all: bool = False,
         *,
+        normalized: bool | str = True,
         gloops: Any = "auto",
         combine: str | None = None,
         executor: Any = None,
@@ -114,6 +127,9 @@ class NormGBP(GBP):
             Operators, keyed by their sites.
         return_all : bool, optional
             Return a dict of the values, not their sum.
+        normalized : bool or "return", optional
+            Whether each is divided by ``<psi|psi>``. With ``"return"`` it is
+            not, and comes with that number.
         gloops, combine, executor
             As in `GBP.contract`. Clusters that ``"auto"`` chose are added.
 
@@ -121,35 +137,13 @@ class NormGBP(GBP):
         -------
         scalar or dict
         """
-        options = Correction(gloops, combine, executor)
-        return self._total(terms, return_all, options)[0]
+        oracle = self._oracle(Correction.of(gloops, combine, executor))
+        return all_terms(oracle, terms, return_all, normalized)
 
-    def _matrix(self, where: Any, options: Correction) -> tuple[Any, Any]:
-        (rho,), gloops = self._local(options, [self._places(where)], True)
-        rho = rho.reshape(math.isqrt(rho.shape[0]), -1)
-        rho = (rho + bk.conj(rho).T) / 2
-        return rho / bk.namespace(rho).trace(rho), gloops
-
-    def _total(
-        self, terms: Any, return_all: bool, options: Correction
-    ) -> tuple[Any, Any]:
-        terms = self._sites.terms(terms)
-        values, gloops = self._expected(list(terms.items()), options)
-        return dict(zip(terms, values)) if return_all else sum(values), gloops
-
-    def _expected(
-        self, terms: list[tuple[Any, Any]], options: Correction
-    ) -> tuple[list[Any], Any]:
-        operators = [self._sites.operator(G, where) for where, G in terms]
-        wanted = [self._places(where) for where, _ in terms]
-        values, gloops = self._local(options, wanted, True, operators)
-        return [value[0] for value in values], gloops
-
-    def _places(self, where: Any) -> list[tuple[int, int]]:
-        indices = self._sites.physical(where)
-        return [(self._queries.layout.index_number[k], s) for k, s in indices]
-
-    @cached_property
-    def _sites(self) -> Sites:
-        layout = self._driver.survey.layout(Grouping.TENSORS)
-        return Sites(self._source, layout)
+    def _oracle(self, options: Correction) -> Oracle:
+        source, answers = self._source, self._answers
+        return Oracle(
+            Sites(source),
+            lambda question: answers.local(question, options, source),
+            lambda: answers.value(options, source).scalar(source, 1, False),
+        )

@@ -4,10 +4,8 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import Any
 
-from .._clock import OutOfTime
 from .._errors import ConvergenceWarning, warn
 from .._solver import Outcome, Report, Status, default_tol
 from .._strategy import Driver, Limits
@@ -21,9 +19,13 @@ def run(
         raise TypeError(f"info must be a dict, not {type(info).__name__}.")
     with _progress(progbar) as report:
         outcome = driver.run(limits, report)
+    if driver.store is not None and outcome.converged:
+        driver.store["messages"] = driver.messages()
     if info is not None:
         info.update(summary(driver, outcome))
-    if not outcome.converged:
+    # with tol=0 the user asks for so many sweeps, and not for convergence
+    counted = limits.tol == 0 and outcome.status is Status.ITERATION_LIMIT
+    if not (outcome.converged or counted):
         tol = limits.tolerance(default_tol(driver.survey.source.like))
         warn(advice(driver, outcome, tol), ConvergenceWarning)
     return outcome
@@ -64,19 +66,3 @@ def summary(driver: Driver, outcome: Outcome) -> dict[str, Any]:
             for step in driver.history
         ],
     }
-
-
-@contextlib.contextmanager
-def in_time(driver: Driver) -> Iterator[None]:
-    """Leave the block if the time runs out, and say so."""
-    try:
-        yield
-    except OutOfTime:
-        if driver.outcome is not None and driver.outcome.converged:
-            driver.outcome = replace(driver.outcome, status=Status.TIME_LIMIT)
-            warn(
-                "The time limit was reached before the clusters were done, so "
-                "the value has no correction. Try more time (max_time), or a "
-                "smaller gloops.",
-                ConvergenceWarning,
-            )

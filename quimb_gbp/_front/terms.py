@@ -1,62 +1,80 @@
-"""Read the user's sites and operators."""
+"""Turn the user's sites and operators into questions, and answers back."""
 
 from __future__ import annotations
 
 import contextlib
 import math
 from collections.abc import Hashable, Iterable, Mapping
-from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import autoray as ar
 import numpy as np
+import quimb.tensor as qtn
 
-from .._network import Layout, Source
+from .. import _backend as bk
+from .._backend import Array
+from .._network import Layout, Source, lay_out
+from .._observables.measure import Question
 
 #: The name of a physical index, and the step to its cell.
 Physical = tuple[Hashable, int]
 
 
-@dataclass(frozen=True, eq=False)
 class Sites:
     """The sites of a state."""
 
-    source: Source
-    layout: Layout
+    def __init__(self, source: Source) -> None:
+        self.source = source
 
-    def terms(self, terms: Any) -> Mapping[Any, Any]:
-        terms = getattr(terms, "terms", terms)
-        if not isinstance(terms, Mapping):
-            raise TypeError(
-                "terms must be a dict from sites to operators, not "
-                f"{type(terms).__name__}."
-            )
-        for where, G in terms.items():
-            self.operator(G, where)
-        return terms
+    @cached_property
+    def _layout(self) -> Layout:
+        return lay_out(self.source)[0]
 
-    def operator(self, G: Any, where: Any) -> Any:
-        """`G` as a square matrix."""
-        sizes, number = self.layout.index_size, self.layout.index_number
-        size = math.prod(
-            int(sizes[number[k]]) for k, _ in self.physical(where)
-        )
-        if hasattr(G, "toarray"):
-            G = G.toarray()
-        if ar.infer_backend(G) not in ("torch", "jax"):
-            G = np.asarray(G)
-        if math.prod(G.shape) != size**2:
-            raise ValueError(
-                f"The operator on {where!r} has shape {tuple(G.shape)}, but "
-                f"those sites need a {size}x{size} matrix."
-            )
-        return G.reshape(size, size)
+    def about_sites(self, where: Any) -> Question:
+        return Question([self._physical(where)], True)
 
-    def physical(self, where: Any) -> list[Physical]:
+    def about_terms(self, terms: Iterable[tuple[Any, Any]]) -> Question:
+        indices, operators = [], []
+        for where, G in terms:
+            indices.append(self._physical(where))
+            size = math.prod(self._sizes(indices[-1]))
+            operators.append(_operator(G, size, where))
+        return Question(indices, True, operators)
+
+    def matrix(self, y: Array, question: Question, get: str) -> Any:
+        """A Hermitian density matrix of trace 1, in the form that `get` names."""
+        (indices,), xp = question.indices, bk.namespace(y)
+        sizes = self._sizes(indices)
+        rho = y.reshape(math.prod(sizes), -1)
+        rho = (rho + bk.conj(rho).T) / 2
+        rho = rho / xp.trace(rho)
+        if get == "matrix":
+            return rho
+        rho = rho.reshape(sizes * 2)
+        if get == "array":
+            return rho
+        kets = [self._layout.name_at(*index) for index in indices]
+        return qtn.Tensor(rho, [*kets, *(_bra(str(k)) for k in kets)])
+
+    def values(self, y: Array, question: Question) -> list[Array]:
+        """One scalar a term, which is real if its operator and the state are."""
+        real = not bk.is_complex(self.source.like) and bk.is_complex(y)
+        return [
+            bk.namespace(y).real(y[i])
+            if real and not bk.is_complex(G)
+            else y[i]
+            for i, G in enumerate(question.operators)
+        ]
+
+    def _sizes(self, indices: list[Physical]) -> list[int]:
+        known = self.source.indices
+        return [int(known.size[known.number[k]]) for k, _ in indices]
+
+    def _physical(self, where: Any) -> list[Physical]:
         """The physical indices of one site or of several."""
         several = isinstance(where, Iterable) and not isinstance(where, str)
-        if several and not isinstance(where, tuple):
-            where = tuple(where)
+        where = tuple(where) if several else where
         if not (places := self._at(where)):
             for site in where if several and where else [where]:
                 if not (found := self._at(site)):
@@ -70,16 +88,47 @@ class Sites:
         return places
 
     def _at(self, site: Any) -> list[Physical]:
-        source, layout = self.source, self.layout
+        source, step = self.source, 0
         if isinstance(site, list | np.ndarray):
             site = tuple(site)
         with contextlib.suppress(TypeError):
             site = source.sites.inds.get(site, site)
-        step, name = layout.split(site)
+        if source.dim:
+            step, site = self._layout.split(site)
         names: Iterable[Hashable] = ()
-        if isinstance(name, str) and name in layout.index_number:
-            names = [name]
-        elif isinstance(name, str) or layout.dim:
-            tensors = layout.tagged.get(str(name), [])
+        if isinstance(site, str) and site in source.indices.number:
+            names = [site]
+        elif isinstance(site, str) or source.dim:
+            tensors = self._layout.tagged.get(str(site), [])
             names = dict.fromkeys(k for i in tensors for k in source.inds[i])
         return [(k, step) for k in names if k in (source.physical or ())]
+
+
+def as_terms(terms: Any) -> Mapping[Any, Any]:
+    terms = getattr(terms, "terms", terms)
+    if not isinstance(terms, Mapping):
+        raise TypeError(
+            "terms must be a dict from sites to operators, not "
+            f"{type(terms).__name__}."
+        )
+    return terms
+
+
+def _operator(G: Any, size: int, where: Any) -> Array:
+    if hasattr(G, "toarray"):
+        G = G.toarray()
+    if ar.infer_backend(G) not in ("torch", "jax", "autograd"):
+        G = np.asarray(G.todense() if hasattr(G, "todense") else G)
+        G = G if G.dtype.kind in "fc" else G.astype(float)
+    if bk.size(G) != size**2:
+        raise ValueError(
+            f"The operator on {where!r} has shape {tuple(G.shape)}, but "
+            f"those sites need a {size}x{size} matrix."
+        )
+    bk.refuse_transforms([G])
+    return G.reshape(size, size)
+
+
+def _bra(ket: str) -> str:
+    """quimb's name for the bra's index."""
+    return f"b{ket[1:]}" if ket.startswith("k") else f"{ket}*"

@@ -30,7 +30,7 @@ def solve_traced(live: Source, solve: Solve) -> Value:
     real = np.finfo(dtype).dtype
     groups, shapes = by_shape(live.arrays), [x.shape for x in live.arrays]
     # the callback outlives the trace, so it must hold no tracer
-    shell = replace(live, arrays=[], exponent=0.0)
+    shell = live.emptied()
 
     def on_host(gradient: bool, *blocks: Any) -> list[np.ndarray]:
         arrays: list[Any] = [None] * len(shapes)

@@ -106,17 +106,20 @@ def plan_contraction(
     inputs: tuple[Labels, ...],
     output: Labels,
     sizes: tuple[int, ...],
-    thorough: bool = False,
+    repeats: int | None = None,
 ) -> Contraction:
-    """Order a contraction. Labels must ascend within each array."""
-    order = _walk(inputs, output, sizes) if thorough else range(len(inputs))
+    """Order a contraction. Labels must ascend within each array.
+
+    If it will be done only so many `repeats`, the search is in proportion.
+    """
+    order = _walk(inputs, output, sizes) if repeats else range(len(inputs))
     walked = [inputs[i] for i in order]
     name = {k: n for n, k in enumerate(dict.fromkeys(chain(*walked, output)))}
     path = _path(
         tuple(tuple(sorted(name[k] for k in own)) for own in walked),
         tuple(sorted(name[k] for k in output)),
         tuple(sizes[k] for k in name),
-        thorough,
+        repeats,
     )
 
     def entries(labels: Any) -> float:
@@ -179,17 +182,21 @@ def _path(
     inputs: tuple[Labels, ...],
     output: Labels,
     sizes: tuple[int, ...],
-    thorough: bool,
+    repeats: int | None,
 ) -> Any:
-    """cotengra's order: its best for a few operands, and else a greedy one."""
+    """cotengra's order: greedy, or better where the search pays for itself."""
     if len(inputs) < 3:
         return [(0, 1)] * (len(inputs) - 1)
     problem = inputs, output, dict(enumerate(sizes))
-    if len(inputs) <= 7:
-        return ctg.array_contract_path(*problem, optimize="optimal")
+    if repeats is None:
+        optimize = "optimal" if len(inputs) <= 7 else "greedy"
+        return ctg.array_contract_path(*problem, optimize=optimize)
     tree = ctg.array_contract_tree(*problem, optimize="greedy")
-    if thorough and tree.contraction_cost() > 1e6:
-        subtree = 8 if tree.contraction_cost() > 1e8 else 6
+    work = repeats * tree.contraction_cost()
+    if work > 3e7 and len(inputs) <= 7:
+        return ctg.array_contract_path(*problem, optimize="optimal")
+    if work > 3e8:
+        subtree = 8 if work > 1e10 else 5
         tree.subtree_reconfigure_(
             subtree_size=subtree, minimize="combo-16", seed=0
         )

@@ -50,7 +50,7 @@ class Passes:
         def first_pass() -> tuple[complex, float]:
             top = self._fill(self._root, self._front, False)
             array, log = top.onto({})
-            return complex(array), log
+            return complex(bk.detach(array)), log
 
         return self._safely(first_pass)
 

@@ -6,16 +6,17 @@ each link's parent, where each link's message and map start, and the maps.
 
 from __future__ import annotations
 
-import numba
+from functools import partial
+
 import numpy as np
 
+from .._compiled import compiled
 from .._ragged import Ints
 
 Floats = np.ndarray
 
-_compile = numba.njit(
-    cache=True,
-    nogil=True,
+_compile = partial(
+    compiled,
     # nothing here allocates, and counting references to slices is slow
     _nrt=False,
     error_model="numpy",

@@ -17,10 +17,14 @@ def dense_arrays(tensors: dict[int, Any], max_memory: float) -> list[Array]:
     """The data of quimb tensors, without changing any of them."""
     arrays = [tensor.data for tensor in tensors.values()]
     samples = {(type(x), getattr(x, "dtype", None)): x for x in arrays}
+    kinds = {type(x).__module__.split(".")[0] for x in samples.values()}
+    if kinds != {"numpy"}:
+        arrays = _with_numbers(arrays, kinds)
+        samples = {(type(x), getattr(x, "dtype", None)): x for x in arrays}
     if any(_densifier(x) for x in samples.values()):
         arrays = [
-            _densify(tid, tensor, max_memory)
-            for tid, tensor in tensors.items()
+            _densify(x, tid, tensor, max_memory)
+            for x, (tid, tensor) in zip(arrays, tensors.items())
         ]
         samples = {(type(x), x.dtype): x for x in arrays}
 
@@ -47,6 +51,22 @@ def dense_arrays(tensors: dict[int, Any], max_memory: float) -> list[Array]:
     return [bk.convert(x, like, dtype) for x in arrays]
 
 
+def _with_numbers(arrays: list[Array], kinds: set[str]) -> list[Array]:
+    """Compute Dask's arrays, and refuse those that cannot give numbers."""
+    if "autoray" in kinds:
+        raise TypeError(
+            "autoray.lazy arrays hold no numbers, and GBP iterates until its "
+            "numbers settle. Compute them first, with "
+            "tn.apply_to_arrays(lambda x: x.compute())."
+        )
+    bk.refuse_transforms(arrays)
+    if "dask" in kinds:
+        import dask
+
+        return list(dask.compute(*arrays))
+    return arrays
+
+
 def _densifier(x: Array) -> Any:
     if ar.infer_backend(x) == "torch":
         return x.to_dense if "sparse" in str(x.layout) else None
@@ -56,8 +76,7 @@ def _densifier(x: Array) -> Any:
     return None
 
 
-def _densify(tid: int, tensor: Any, max_memory: float) -> Array:
-    x = tensor.data
+def _densify(x: Array, tid: int, tensor: Any, max_memory: float) -> Array:
     if getattr(x, "fermionic", False):
         raise TypeError(
             f"Tensor {tid} (tags {list(tensor.tags)}) is fermionic. GBP "

@@ -151,6 +151,12 @@ class Layout:
             return None
         return variable + self.count * (int(self.index_step[index]) + step)
 
+    def name_at(self, name: Hashable, step: int) -> Hashable:
+        """An index's name; in another cell, the one from `UnitCell.tile`."""
+        if not step:
+            return name
+        return f"{name}@{','.join(map(str, unpack(step, self.dim)))}"
+
     def labels(self, code: int) -> list[Any]:
         """What the user calls the indices of a code."""
         step, variable = divmod(int(code), self.count)

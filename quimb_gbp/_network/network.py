@@ -91,6 +91,13 @@ class Network:
         inner, sizes = self.recipe.inner, self.layout.index_size
         return inner.reduce(np.multiply, sizes[inner.data], 1)
 
+    def gain(self, tensor: int) -> np.ndarray:
+        """What balancing has multiplied each entry of a tensor by."""
+        assert self.tilts is not None
+        legs = range(*self.source.indices.legs.ptr[tensor : tensor + 2])
+        logs = sum(np.ix_(*(self.tilts[0][leg] for leg in legs)))
+        return np.exp(logs + self.tilts[1][tensor])
+
     def holding(self, data: list[Array]) -> Network:
         """The same network with other entries in each layer."""
         layers = tuple(t.holding(x) for t, x in zip(self.layers, data))
@@ -120,13 +127,17 @@ class Network:
         return replace(self, layers=tuple(layers), logs=logs)
 
     @property
+    def is_live(self) -> bool:
+        return any(bk.is_live(tables.data) for tables in self.layers)
+
+    @property
     def log_scale(self) -> complex:
         """The logarithm of all that was taken out of the factors."""
         return complex(self.logs.sum())
 
     def require_finite(self) -> None:
-        xp = bk.namespace(self.like)
-        if not all(bool(xp.isfinite(t.data).all()) for t in self.layers):
+        layers = [bk.detach(tables.data) for tables in self.layers]
+        if not all(bool(bk.namespace(x).isfinite(x).all()) for x in layers):
             self.source.require_finite()
 
     @cached_property
@@ -142,7 +153,7 @@ class Network:
         axes = self.layout.axes
         if not self.layout.layered or (axes[:, 0] != axes[:, 1]).any():
             return False
-        ket, bra = (tables.data for tables in self.layers)
+        ket, bra = (bk.detach(tables.data) for tables in self.layers)
         slack = 1e-5 if bk.is_single(ket) else 1e-12
         return bool(abs(ket.conj() - bra).max() <= slack * abs(ket).max())
 

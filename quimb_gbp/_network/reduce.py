@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -104,10 +105,26 @@ def assemble(
             terms = recipe.terms(source, members[f])
             output = recipe.axes(layout, f, terms)
             pieces[f], logs[layer][f] = _merge(terms, output)
-        layers.append(_tabulate(pieces, layout))
+        layers.append(_tabulate(pieces, layout, bk.is_boxed(source.like)))
     network = Network(layout, tuple(layers), source, recipe, np.array(logs))
     network.require_finite()
     return network
+
+
+def rebuilt(network: Network, tensors: list[Array]) -> Network:
+    """`network` as a function of the user's tensors, on the same scales."""
+    source, arrays = network.source, list(tensors)
+    if network.tilts is not None:
+        arrays = [x * network.gain(i) for i, x in enumerate(arrays)]
+    arrays += [bk.to_double(x) for x in source.arrays[len(arrays) :]]
+    fresh = assemble(
+        replace(source, arrays=arrays), (network.layout, network.recipe)
+    )
+    logs = network.logs - fresh.logs
+    if network.tilts is not None:
+        np.add.at(logs, (source.layer, source.factor), network.tilts[1])
+    layers = tuple(t.scaled(np.exp(own)) for t, own in zip(fresh.layers, logs))
+    return replace(network, source=fresh.source, layers=layers)
 
 
 def _centred_steps(source: Source) -> Ints:
@@ -154,7 +171,7 @@ def _merge(terms: list[Term], output: dict[Any, int]) -> tuple[Array, float]:
     return contract_terms(terms, output)
 
 
-def _tabulate(pieces: list[Array], layout: Layout) -> Tables:
+def _tabulate(pieces: list[Array], layout: Layout, live: bool) -> Tables:
     """Stack arrays whose variables have the same sizes."""
     shapes: dict[Any, int] = {}
     shape = np.array([shapes.setdefault(x.shape, len(shapes)) for x in pieces])
@@ -168,5 +185,5 @@ def _tabulate(pieces: list[Array], layout: Layout) -> Tables:
         block = [pieces[f] for f in members.tolist()]
         if (shape[members] != shape[members[0]]).any():
             block = [x.reshape(-1) for x in block]
-        matrices.append(bk.stack_rows(block))
+        matrices.append(bk.stack_rows(block, mixed=live))
     return Tables.from_blocks(blocks, matrices)

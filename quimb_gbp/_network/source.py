@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -73,6 +74,7 @@ class SiteNames:
         self._tag, self._ind = (
             getattr(tn, name, None) for name in ("site_tag_id", "site_ind_id")
         )
+        self._ind = self._ind or getattr(tn, "upper_ind_id", None)
         # lattices have one field for each coordinate
         self._spread = isinstance(
             tn, qtn.TensorNetwork2D | qtn.TensorNetwork3D
@@ -120,8 +122,10 @@ class Source:
     #: the indices that join a norm's ket to its bra; None if it is no norm
     physical: frozenset[Hashable] | None
     sites: SiteNames
+    #: whether its value is known to be positive, as a norm is
+    positive: bool
     #: simple update's weights on some bonds, which the arrays include
-    weights: dict[Hashable, Array] = field(default_factory=dict)
+    weights: dict[Hashable, np.ndarray] = field(default_factory=dict)
 
     @property
     def dim(self) -> int:
@@ -136,16 +140,25 @@ class Source:
     @property
     def is_live(self) -> bool:
         """Whether a gradient may be asked of any array."""
-        on_host = ar.infer_backend(self.like) == "numpy"
+        kinds = dict(zip(map(type, self.arrays), self.arrays)).values()
+        on_host = all(isinstance(x, np.ndarray | np.generic) for x in kinds)
         return not on_host and any(map(bk.is_live, self.arrays))
 
     def detached(self) -> Source:
         """The same tensors, cut off from automatic differentiation."""
-        arrays = map(bk.detach, self.arrays) if self.is_live else self.arrays
-        weights = {k: bk.detach(w) for k, w in self.weights.items()}
-        return replace(
-            self, arrays=list(arrays), exponent=0.0, weights=weights
-        )
+        arrays = self.arrays
+        if self.is_live:
+            arrays = [bk.detach(x) for x in arrays]
+            if ar.infer_backend(arrays[0]) == "jax" and not any(
+                map(bk.is_traced, arrays)
+            ):
+                # each step of an optimisation would compile for seconds
+                arrays = [bk.to_numpy(x) for x in arrays]
+        return replace(self, arrays=arrays, exponent=0.0)
+
+    def emptied(self) -> Source:
+        """The same without arrays, and so without any of jax's tracers."""
+        return replace(self, arrays=[], exponent=0.0)
 
     def apart(self) -> Source:
         """Every tensor as a factor of its own, in one layer."""
@@ -193,16 +206,54 @@ def read_source(
     norm: bool,
     max_memory: float,
     gauges: Any = None,
+    mixed: bool = False,
 ) -> Source:
-    """The tensors of `tn`, or of its norm, with any `gauges` multiplied in."""
+    """The tensors of `tn`, or of its norm, with any `gauges` multiplied in.
+
+    A `mixed` state is an operator network, whose trace is read as a norm.
+    """
+    if mixed:
+        return _traced(tn, read_source(tn, (), False, max_memory, gauges))
     source, tensors = _read(as_network(tn), output_inds, norm)
     arrays = dense_arrays(tensors, max_memory)
     if gauges is not None:
         weights = bond_weights(tn, gauges)
         arrays = with_weights(arrays, source.inds, weights)
-        source = replace(source, weights=weights)
+        known = {ix: bk.detach(w) for ix, w in weights.items()}
+        known = {
+            k: bk.to_numpy(w) for k, w in known.items() if not bk.is_live(w)
+        }
+        source = replace(source, weights=known)
     conjugates = [bk.conj(x) for x in arrays * norm]
     return replace(source, arrays=arrays + conjugates)
+
+
+def _traced(rho: Any, flat: Source) -> Source:
+    """An operator as the first layer, and identities that close it as the second."""
+    upper = {
+        rho.lower_ind(site): rho.upper_ind(site)
+        for site in rho.gen_sites_present()
+    }
+    arrays, inds = [], []
+    for own, x in zip(flat.inds, flat.arrays):
+        lower = [k for k in own if k in upper]
+        shape = [x.shape[own.index(k)] for k in lower]
+        eye = np.eye(math.prod(shape)).reshape(shape * 2)
+        arrays.append(bk.convert(eye, bk.detach(x)))
+        inds.append((*lower, *(upper[k] for k in lower)))
+    count = len(flat.tids)
+    both = flat.remade(
+        [*range(count)] * 2, flat.arrays + arrays, flat.inds + inds
+    )
+    return replace(
+        both,
+        tids=flat.tids + [-1 - tid for tid in flat.tids],
+        factor=np.tile(ket_factors(rho, list(rho.tensor_map.values())), 2),
+        layer=np.repeat([0, 1], count),
+        physical=frozenset(upper.values()),
+        positive=False,
+        weights={},
+    )
 
 
 def _read(
@@ -245,6 +296,7 @@ def _read(
         exponent=(1 + norm) * tn.exponent,
         physical=physical,
         sites=SiteNames(tn, len(own)),
+        positive=norm,
     )
     return source, tensors
 

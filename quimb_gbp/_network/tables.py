@@ -29,7 +29,7 @@ class Tables:
         start, size = np.empty((2, len(blocks.data)), dtype=np.int64)
         start[blocks.data] = pointers(widths)[:-1]
         size[blocks.data] = widths
-        xp = bk.namespace(matrices[0])
+        xp = bk.namespace(max(matrices, key=bk.is_boxed))
         data = xp.concatenate([m.reshape(-1) for m in matrices])
         return cls(data, blocks, start, size)
 

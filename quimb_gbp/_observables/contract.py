@@ -28,8 +28,8 @@ def contract(
         for label, size in output.items()
         if label not in present
     ]
-    arrays = [bk.convert(bk.detach(x), like) for x, _ in terms]
-    arrays = [x / bk.nonzero(abs(x).max()) for x in arrays]
+    arrays = [bk.convert(x, like) for x, _ in terms]
+    arrays = [x / bk.nonzero(abs(bk.detach(x)).max()) for x in arrays]
     if not arrays:
         return bk.convert(np.ones(()), like)
     number: dict[Hashable, str] = {}
@@ -47,9 +47,10 @@ def contract(
             "contract, over the memory limit. Ask for fewer or closer ones, "
             "use smaller regions, or raise max_memory (in bytes)."
         )
-    if len(arrays) > 24:
+    backend = "autograd" if any(map(bk.is_boxed, arrays)) else None
+    if len(arrays) > 24 and not backend:
         return tree.contract(arrays, strip_exponent=True, check_zero=True)[0]
-    return tree.contract(arrays)
+    return tree.contract(arrays, backend=backend)
 
 
 @lru_cache(maxsize=256)

@@ -56,10 +56,12 @@ def with_gradient(
     xp = bk.namespace(zero)
     # this term has no value and no slope, and turns a second derivative,
     # which would be wrong, into NaN or infinity
-    zero = zero + zero.real**1.5
+    zero = zero + xp.real(zero) ** 1.5
     if not bk.is_complex(zero):
         return Value(value.phase, value.log + zero)
-    return Value(value.phase * xp.exp(1j * zero.imag), value.log + zero.real)
+    return Value(
+        value.phase * xp.exp(1j * xp.imag(zero)), value.log + xp.real(zero)
+    )
 
 
 def by_shape(arrays: Sequence[Array]) -> list[list[int]]:
@@ -72,7 +74,8 @@ def by_shape(arrays: Sequence[Array]) -> list[list[int]]:
 def stacked(arrays: Sequence[Array]) -> list[Array]:
     """One matrix for each shape, since operations on it are far fewer."""
     return [
-        bk.stack_rows([arrays[i] for i in own]) for own in by_shape(arrays)
+        bk.stack_rows([arrays[i] for i in own], mixed=True)
+        for own in by_shape(arrays)
     ]
 
 
@@ -110,10 +113,7 @@ def _of_tensors(network: Network, found: list[np.ndarray]) -> list[np.ndarray]:
             for i, slope in zip(members, _of_terms([*terms, outside])):
                 result[i] = slope
     if network.tilts is not None:
-        for i, slope in enumerate(result):
-            legs = range(*source.indices.legs.ptr[i : i + 2])
-            logs = sum(np.ix_(*(network.tilts[0][leg] for leg in legs)))
-            result[i] = slope * np.exp(logs + network.tilts[1][i])
+        return [slope * network.gain(i) for i, slope in enumerate(result)]
     return result
 
 

@@ -9,13 +9,16 @@ from __future__ import annotations
 import copy
 from collections import Counter
 from collections.abc import Hashable, Iterable
+from dataclasses import replace
 from functools import cached_property
 
+import autoray as ar
 import numpy as np
 
 from .. import _backend as bk
 from .._backend import Array
 from .._kernels import Kernel, TableKernel
+from .._network import Network
 from .._ragged import Ragged
 from .._scaled import Term, contract_terms
 from .._solver import Solution
@@ -37,6 +40,9 @@ class LocalQueries(Queries):
         self._members = Ragged.groups(self.layout.tensor_factor)
         #: factors whose regions every answer takes in too
         self._extra: set[Place] = set()
+        #: whether a marginal may come straight from the solver's table
+        self._direct = True
+        self._base = self
 
     def centre(self, indices: list[Place]) -> set[Place]:
         """The factors that some indices are inside, or that a bond joins."""
@@ -49,11 +55,22 @@ class LocalQueries(Queries):
                 found |= set(ends if len(ends) == 2 else ends[:1])
         return found
 
+    def at(self, network: Network, kernel: Kernel, x: Array) -> LocalQueries:
+        """The same solution on other arrays, which autograd follows."""
+        other = self.widened(self._extra)
+        other.network, other.source = network, network.source
+        other.solution = replace(
+            self.solution, like=bk.detach(network.like)[:0]
+        )
+        vars(other).update(_state=(kernel, x), beliefs=(kernel, x))
+        vars(other).pop("_stitched", None)
+        other._direct = False
+        return other
+
     def widened(self, factors: set[Place]) -> LocalQueries:
         """The same solution, answering from a larger cluster."""
-        self._stitched, self._charges, self._holding  # noqa: B018
         wider = copy.copy(self)
-        wider._extra = factors
+        wider._extra, wider._direct = factors, False
         return wider
 
     @cached_property
@@ -62,9 +79,13 @@ class LocalQueries(Queries):
         kernel, x = self.solution.frame.kernel, self.solution.outcome.state
         if kernel.child_ptr[-1] < kernel.plan.children.entries.sum():
             return self._state
-        return kernel, kernel.export(x).values if isinstance(
-            kernel, TableKernel
-        ) else x
+        if ar.infer_backend(x) == "torch":
+            return kernel, x
+        # jax would compile each step on its own, so it works on the host
+        plain = copy.copy(kernel)
+        layers = [bk.to_numpy(tables.data) for tables in kernel.network.layers]
+        plain.network = kernel.network.holding(layers)
+        return plain, kernel.export(x).values
 
     def _joint(self, indices: list[Place]) -> Array:
         kernel, stitcher = self.solution.frame.kernel, self.stitcher
@@ -73,7 +94,7 @@ class LocalQueries(Queries):
         parent = stitcher.parent_with(bonds) if bonds else None
         inner = self._factors(i for i, c in zip(indices, codes) if c is None)
         plain = parent is not None and self.gauge is None
-        plain &= not (inner or self._extra)
+        plain &= self._direct and not inner
         if parent and plain and isinstance(kernel, TableKernel):
             # straight from the table, which may be too large to make dense
             own = stitcher.codes(stitcher.hierarchy.parents, parent)
@@ -143,7 +164,11 @@ class LocalQueries(Queries):
 
     @cached_property
     def _charges(self) -> Charges | None:
-        return find_charges(self.network)
+        return (
+            find_charges(self.network)
+            if self is self._base
+            else self._base._charges
+        )
 
     def _same_charge(self, indices: list[Place]) -> np.ndarray:
         """Which entries of a density matrix the conserved charges allow."""
@@ -192,7 +217,11 @@ class LocalQueries(Queries):
 
     @cached_property
     def _state(self) -> tuple[Kernel, Array]:
-        return dense_state(self.solution)
+        return (
+            dense_state(self.solution)
+            if self is self._base
+            else self._base._state
+        )
 
     @cached_property
     def _stitched(self) -> Stitcher:

@@ -12,6 +12,7 @@ from collections import Counter
 from collections.abc import Hashable, Iterable
 from functools import cached_property
 
+from .. import _backend as bk
 from .._backend import Array
 from .._network import Layout, Source
 
@@ -38,8 +39,7 @@ class Queries(ABC):
         """The density matrix on physical indices, with ket rows."""
         size = math.prod(int(self.layout.index_size[i]) for i, _ in indices)
         rho = self._opened(indices).reshape(size, size)
-        rho = rho / rho.diagonal().sum()
-        return (rho + rho.T.conj()) / 2
+        return rho / bk.namespace(rho).trace(rho)
 
     def environment(self, tensors: list[Place]) -> tuple[Array, list[Place]]:
         """The environment of some tensors, and the indices of its axes."""

@@ -24,7 +24,7 @@ class Value(NamedTuple):
     def of(cls, log_z: complex, source: Source) -> Value:
         if log_z.real == -math.inf:
             return cls(0.0, -math.inf)
-        if source.physical is not None or not cmath.isfinite(log_z):
+        if source.positive or not cmath.isfinite(log_z):
             return cls(1.0, log_z.real)
         if bk.is_complex(source.like):
             return cls(cmath.exp(1j * log_z.imag), log_z.real)
@@ -41,7 +41,7 @@ class Value(NamedTuple):
             if not isinstance(exponent, float):
                 return phase, xp.where(phase == 0, 0.0, exponent)
             exponent = 0.0 if self.phase == 0 else exponent
-            if ar.infer_backend(like) != "numpy":
+            if ar.infer_backend(like) in ("torch", "jax"):
                 exponent = bk.convert(exponent, like, real)
             return phase, exponent
         if not bk.is_traced(known := bk.detach(exponent)):
@@ -50,7 +50,7 @@ class Value(NamedTuple):
             if isinstance(exponent, float):
                 exponent = np.float64(exponent)
             size = bk.convert(10.0**exponent, like, real)[()]
-        if ar.infer_backend(like) == "numpy" and np.isinf(size):
+        if isinstance(size, np.generic) and np.isinf(size):
             # a zero real or imaginary part must not become NaN
             parts = [math.copysign(math.inf, p) if p else 0.0
                      for p in (phase.real, phase.imag)]  # fmt: skip

@@ -3,21 +3,24 @@
 from __future__ import annotations
 
 import cmath
+import copy
 import math
-from collections.abc import Hashable
-from functools import cached_property
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
 
 from .. import _backend as bk
+from .._backend import Array
 from .._clock import check_time
 from .._kernels import Passes
 from .._network import Layout, Source, lay_out
 from .._ragged import Ragged
 from .._regions import JunctionTree, junction_tree
-from .._scaled import Term, contract_terms
+from .._scaled import contract_terms
 from .attempt import Attempt, Outcome, Status
 
 # A transfer matrix of up to this many rows is diagonalised whole.
@@ -101,7 +104,7 @@ class ExactSolver:
 
     def run(self, sweeps: float, tol: float, report: Any) -> Outcome:
         if self.source.dim:
-            status, value, log = self._ends[2]
+            status, value, log = self._spectrum[2]
         else:
             status = Status.CONVERGED
             value, log = self.window(range(1))[0].total()
@@ -128,7 +131,7 @@ class ExactSolver:
         if source.dim:
             arrays += [
                 bk.convert(end, source.like, _dtype(end, source.like))
-                for end in self._ends[:2]
+                for end in self.ends
             ]
         if cells != range(1):
             tree = junction_tree(scopes, sizes, most_entries=entries)
@@ -137,11 +140,36 @@ class ExactSolver:
         number = dict(zip(labels.tolist(), range(len(labels))))
         return Passes(tree, terms, entries), number
 
+    def holding(
+        self, arrays: list[Array], ends: Sequence[Array]
+    ) -> ExactSolver:
+        """The same solution on other arrays, which autograd follows."""
+        other = copy.copy(self)
+        other.source, other._windows = replace(self.source, arrays=arrays), {}
+        vars(other).update(ends=ends, layout=self.layout)
+        return other
+
+    def transferred(
+        self, arrays: list[Array], block: Array, side: int
+    ) -> tuple[Array, float]:
+        """Columns on the left (0) or right (1) of a cell, moved through it."""
+        check_time()
+        start, end = (crossing(self.source, cut) for cut in (side, 1 - side))
+        labels = [row.tolist() for row in cell_labels(self.source).rows()]
+        block = block.reshape(*start.values(), -1)
+        terms = [(block, [*start, "column"]), *zip(arrays, labels)]
+        image, log = contract_terms(terms, end | {"column": block.shape[-1]})
+        return image.reshape(-1, block.shape[-1]), log
+
     @cached_property
-    def _ends(self) -> tuple[np.ndarray, np.ndarray, Any]:
+    def ends(self) -> Sequence[Array]:
+        return self._spectrum[:2]
+
+    @cached_property
+    def _spectrum(self) -> tuple[np.ndarray, np.ndarray, Any]:
         """The left and right eigenvectors; the status and the eigenvalue."""
-        left, values, log = self._leading(0, 1)
-        right = self._leading(1, 0, values[0])[0]
+        left, values, log = self._leading(0)
+        right = self._leading(1, values[0])[0]
         sizes = abs(np.append(values, 0))
         tied = sizes[1] > (1 - _TIE) * sizes[0]
         # a defective eigenvalue splits by the root of the rounding error
@@ -150,29 +178,18 @@ class ExactSolver:
         return left, right, (status, complex(values[0]), log)
 
     def _leading(
-        self, before: int, after: int, near: complex | None = None
+        self, side: int, near: complex | None = None
     ) -> tuple[np.ndarray, np.ndarray, float]:
         """An eigenvector, the largest eigenvalues, and their log scale."""
-        cell: list[Term] = [
-            (bk.to_double(x), row.tolist())
-            for x, row in zip(
-                self.source.arrays, cell_labels(self.source).rows()
-            )
-        ]
-        start, end = (
-            crossing(self.source, before),
-            crossing(self.source, after),
+        arrays = [bk.to_double(x) for x in self.source.arrays]
+        shape, dtype = (
+            tuple(crossing(self.source, side).values()),
+            arrays[0].dtype,
         )
-        shape, dtype = tuple(start.values()), cell[0][0].dtype
-        size = math.prod(shape)
-
-        def apply(block: np.ndarray) -> tuple[np.ndarray, float]:
-            check_time()
-            term = block.reshape(*shape, -1), [*start, "column"]
-            output = end | {"column": term[0].shape[-1]}
-            image, log = contract_terms([term, *cell], output)
-            return image.reshape(size, -1), log
-
+        size, apply = (
+            math.prod(shape),
+            partial(self.transferred, arrays, side=side),
+        )
         if size <= _DENSE:
             matrix, log = apply(np.eye(size, dtype=dtype))
             values, vectors = np.linalg.eig(matrix)
@@ -205,6 +222,6 @@ class ExactSolver:
 
 def _dtype(vector: np.ndarray, like: Any) -> str | None:
     """A complex dtype, if a real chain has complex eigenvectors."""
-    if not np.iscomplexobj(vector):
+    if not bk.is_complex(vector):
         return None
     return "complex64" if bk.is_single(like) else "complex128"

@@ -55,7 +55,7 @@ class Gauge:
                 check_time()
                 flat = self._join(members[0], [m[rows] for _, m in layers])
                 flat = self._transform(members[rows], flat, transpose=False)
-                pieces.append(flat.real if real else flat)
+                pieces.append(bk.namespace(flat).real(flat) if real else flat)
             blocks.append(bk.namespace(pieces[0]).concatenate(pieces))
         return replace(
             source,

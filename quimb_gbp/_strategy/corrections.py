@@ -12,7 +12,7 @@ from .._network import Layout
 from .._ragged import Ragged, classify, scramble
 from .._regions import Hierarchy
 from .._regions.gloops import Neighbours, gloops_in, reach
-from .._solver import Outcome
+from .._solver import Grouping, Outcome
 from .settings import Settings
 from .survey import Survey
 
@@ -30,14 +30,24 @@ WILD = 0.25
 _MEMBER, _OPERATION = 6e-6, 1.2e-10
 
 
-def prefers_clusters(settings: Settings, layout: Layout) -> bool:
+def prefers_clusters(
+    survey: Survey, settings: Settings, grouping: Grouping
+) -> bool:
     """Whether BP with clusters takes the place of larger regions.
 
     On two layers it is the more accurate for its time. Naming a gauge or a
-    method, or turning the clusters off, asks for the regions.
+    method, or turning the clusters off, asks for the regions. The uniform
+    gauge moves with the tensors, so its gradient is not that of its value.
     """
+    network = survey.network(grouping)
+    if (
+        settings.gauge == "auto"
+        and survey.gradient
+        and not network.nonnegative
+    ):
+        return True
     free = settings.gauge == settings.method == "auto"
-    return layout.layered and free and settings.corrects
+    return network.layout.layered and free and settings.corrects
 
 
 def automatic_sizes(

@@ -58,6 +58,12 @@ class Driver:
     """Asks the strategy for an attempt, has it solved, and asks again."""
 
     def __init__(self, survey: Survey, settings: Settings) -> None:
+        #: where the user keeps the messages from call to call, if anywhere
+        self.store = settings.init if isinstance(settings.init, dict) else None
+        if self.store is not None:
+            settings = replace(
+                settings, init=self.store.get("messages", "auto")
+            )
         self.survey, self.settings = survey, settings
         self._at = _Position()
         self._frame: Frame | None = None
@@ -204,7 +210,9 @@ class Driver:
         """Take up a converged attempt again, for a tighter tolerance."""
         at = self._at
         if not (
-            at.verdict and at.verdict.converged and at.verdict.residual > tol
+            at.verdict
+            and at.verdict.converged
+            and at.verdict.residual > max(tol, 0)
         ):
             return
         attempts = [outcome.attempt for outcome in at.outcomes]

@@ -97,7 +97,7 @@ def _course(survey: Survey, settings: Settings) -> Course:
 
     nonnegative = survey.network(grouping).nonnegative
     nonnegative &= settings.gauge != "uniform"
-    plain = prefers_clusters(settings, survey.layout(grouping))
+    plain = prefers_clusters(survey, settings, grouping)
     plain |= survey.sectors(grouping) > 1
     failed: list[Outcome] = []
     for rank in itertools.count():
@@ -169,7 +169,7 @@ def _exact(survey: Survey, settings: Settings) -> Attempt | None:
     if request.exact:
         return Attempt("exact", Grouping.TENSORS, _demanded(survey))
     grouping = _sites_or_tensors(survey, settings)
-    if source.dim > 1:
+    if source.dim > 1 or not settings.tries_exact:
         return None
     if survey.layout(grouping).is_forest:
         limit = MOST_OPERATIONS

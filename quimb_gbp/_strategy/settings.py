@@ -83,7 +83,8 @@ class Limits:
                 )
 
     def tolerance(self, default: float) -> float:
-        return default if self.tol is None else float(self.tol)
+        # a residual of exactly 0 must not cut short a given number of sweeps
+        return default if self.tol is None else float(self.tol or -1)
 
 
 @dataclass(frozen=True)
@@ -91,7 +92,7 @@ class Settings:
     request: Request = Request()
     gauge: str = "auto"
     method: str = "auto"
-    init: str | Messages = "auto"
+    init: str | Messages | dict[str, Any] = "auto"
     damping: float | None = None
     diis: bool | None = None
     seed: int | None = 0
@@ -99,14 +100,21 @@ class Settings:
     max_memory: float = DEFAULT_MAX_MEMORY
     #: whether cluster corrections may follow
     corrects: bool = True
+    #: whether "auto" may take exact contraction
+    tries_exact: bool = True
 
     def __post_init__(self) -> None:
         _one_of("gauge", self.gauge, "auto", "keep", "uniform")
         _one_of("method", self.method, "auto", "damped", "double-loop")
         _one_of("update", self.update, "auto", "sequential", "parallel")
-        if not isinstance(self.init, Messages):
+        if not isinstance(self.init, Messages | dict):
             choices = "auto", "uniform", "random", "bp"
-            _one_of("init", self.init, *choices, also=", or a run's .messages")
+            _one_of(
+                "init",
+                self.init,
+                *choices,
+                also=", a run's .messages, or a dict",
+            )
         if self.damping is not None and not (
             is_real(self.damping) and 0 <= self.damping < 1
         ):

@@ -40,6 +40,9 @@ T = TypeVar("T")
 
 # What the names, the layouts and a hierarchy hold, for each leg of a tensor.
 _BYTES_A_LEG = 300
+# The latest plans of networks whose gradient was asked for.
+_PLANS: dict[Hashable, tuple[Any]] = {}
+_MOST_PLANS = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +61,42 @@ class Survey:
         if key not in self._known:
             self._known[key] = find()
         return self._known[key]
+
+    def _planned(self, key: Hashable, find: Callable[[], T]) -> T:
+        """A plan, which the steps of an optimisation share between them."""
+
+        def shared() -> T:
+            if not self.gradient:
+                return find()
+            full = key, self._once("shape", self._shape)
+            if (found := _PLANS.pop(full, None)) is None:
+                found = (find(),)
+            _PLANS[full] = found
+            for old in list(_PLANS)[:-_MOST_PLANS]:
+                _PLANS.pop(old, None)
+            return found[0]
+
+        return self._once(key, shared)
+
+    def _shape(self) -> Hashable:
+        source, indices = self.source, self.source.indices
+        arrays = (
+            indices.legs.ptr,
+            indices.legs.data,
+            indices.size,
+            source.factor,
+        )
+        return (
+            *(
+                x.tobytes()
+                for x in (*arrays, source.layer, indices.root, indices.step)
+            ),
+            tuple(indices.names),
+            tuple(source.tids),
+            tuple(map(tuple, source.tags)),
+            room(source, self.max_memory),
+            self.seconds,
+        )
 
     def offers(self, grouping: Grouping) -> bool:
         """Whether the tensors can be grouped in this way."""
@@ -137,7 +176,7 @@ class Survey:
                 scopes, sizes, orders, limit, entries, self.seconds / 10
             )
 
-        return self._once(("tree", limit), find)
+        return self._planned(("tree", limit), find)
 
     def cliques(self, tree: JunctionTree) -> Cliques:
         def find() -> Cliques:
@@ -168,6 +207,8 @@ class Survey:
             layout = self.layout(grouping)
             return named_hierarchy(layout, regions, self.max_memory)
 
+        if isinstance(regions, str):
+            return self._planned(("named", grouping, regions), find)
         return self._once(("named", grouping), find)
 
     def automatic(
@@ -181,7 +222,7 @@ class Survey:
             larger = next(islice(found, rank, None), None)
             return larger or ("bp", self.bethe(grouping))
 
-        return self._once(("automatic", grouping, nonnegative, rank), find)
+        return self._planned(("automatic", grouping, nonnegative, rank), find)
 
     def _grouped(self, grouping: Grouping) -> Source | None:
         if grouping is Grouping.TENSORS:

@@ -27,7 +27,7 @@ from ..._strategy import (
 from ..gbp import GBP
 from ..norm import NormGBP
 from ..region_graph import RegionGraph
-from ..terms import Sites
+from ..terms import Sites, as_terms
 from . import peers
 from .peers import Outcome, Problem, Skipped
 from .table import FAMILIES, Comparison, Row
@@ -105,7 +105,8 @@ def compare(
     if terms is not None:
         if physical is None:
             raise ValueError("terms needs a ket, but this network is closed.")
-        terms = Sites(source, network.layout).terms(terms)
+        terms = as_terms(terms)
+        Sites(source).about_terms(terms.items())
     if tol is None:
         tol = 2e-5 if bk.is_single(network.like) else 1e-8
     problem = Problem(tn, physical, tol, max_seconds)

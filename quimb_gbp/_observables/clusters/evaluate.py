@@ -22,7 +22,7 @@ from ..._backend import Array
 from ..._clock import check_time
 from ..._errors import TooLargeError
 from ..._ragged import Ints, equal_rows, pointers
-from .families import Family, Leaves, operations
+from .families import Family, Leaves, counted, operations
 
 # Clusters of up to this many operations are stacked, in pieces of that many
 # entries.
@@ -51,6 +51,7 @@ def evaluate(
     families: Sequence[Family], leaves: Leaves, workers: Workers
 ) -> list[tuple[Ints, Array]]:
     """The clusters' numbers and their results as rows, in some pieces."""
+    families = counted(list(families))
     cost = operations(families)
     _require_reach(families, cost, workers.max_memory)
     room = min(_KEPT, workers.max_memory / 64)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -45,16 +46,28 @@ class Family:
     inputs: tuple[Labels, ...]
     output: Labels
     sizes: tuple[int, ...]
+    #: roughly how many clusters, turned or not, have this shape
+    repeats: int = 1
 
     @cached_property
     def contraction(self) -> Contraction:
-        return plan_contraction(self.inputs, self.output, self.sizes, True)
+        return plan_contraction(
+            self.inputs, self.output, self.sizes, self.repeats
+        )
 
     def take(self, which: Ints) -> Family:
         return replace(self, ids=self.ids[which], leaves=self.leaves[which])
 
     def shape(self, labels: Labels) -> list[int]:
         return [self.sizes[k] for k in labels]
+
+
+def counted(families: list[Family]) -> list[Family]:
+    """The same families, told how much a better order would be worth."""
+    total = sum(len(family.ids) for family in families)
+    # a few powers of 8, so that turned copies agree and share their order
+    repeats = 8 ** round(math.log(4 * total / len(families), 8))
+    return [replace(family, repeats=repeats) for family in families]
 
 
 def operations(families: Sequence[Family]) -> Ints:
