@@ -38,7 +38,7 @@ def speed():
 
     small = heisenberg(qtn.edges_2d_square(3, 3), 2)
     ours(*small, 4), quimbs(*small, 4, "auto")
-    header("State", "Size", "Ours", "quimb", "Faster by")
+    header("State", "Size", "Ours", "quimb", "quimb, greedy", "Faster by")
     for name, edges, bond, sizes in (
         ("8x8", qtn.edges_2d_square(8, 8), 4, (6, 8)),
         ("6x6", qtn.edges_2d_square(6, 6), 8, (6,)),
@@ -56,7 +56,7 @@ def speed():
                 f"{name}, D = {bond}",
                 size,
                 f"{seconds:.2f} s",
-                f"{best:.1f} s",
+                *(f"{time:.1f} s" for _, time in peers),
                 f"{best / seconds:.0f}",
             )
 
@@ -114,10 +114,10 @@ def circuit():
 
 
 def tori():
-    choices = [0, 6, 8, qg.Windows(3), qg.Windows(4)]
+    choices = [0, qg.Windows(3), qg.Windows(4), qg.Windows(5)]
     header("±J 12x12 torus, β = 1", *(f"gloops={c}" for c in choices))
     truths = [exact_log_z((12, 12), 1.0, True, seed) for seed in range(10)]
-    for regions in ("r1", "sites:r1", "sites:r1-stars"):
+    for regions in ("sites:r1", "sites:r1-stars", "r1"):
         errors = []
         for seed, truth in enumerate(truths):
             tn = qg.models.spin_glass((12, 12), 1.0, True, seed)

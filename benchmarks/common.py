@@ -11,6 +11,7 @@ from unittest import mock
 
 import quimb.tensor as qtn
 
+from quimb_gbp._ladders.series import Exact
 from quimb_gbp._strategy import policy
 
 ising = qtn.TN2D_classical_ising_partition_function
@@ -59,6 +60,11 @@ def row(*cells):
 def no_exact():
     """Make "auto" approximate, as on a network too wide to contract."""
     return mock.patch.object(policy, "_exact", lambda *_: None)
+
+
+def no_exact_ladder():
+    """The same for `estimate`."""
+    return mock.patch.object(Exact, "cost", lambda _: math.inf)
 
 
 def run_parts(*parts):

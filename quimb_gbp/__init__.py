@@ -8,6 +8,7 @@ networks.
 from . import models
 from ._errors import ConvergenceWarning, TooLargeError
 from ._front.compare import compare
+from ._front.estimate import Estimate, estimate
 from ._front.gbp import GBP
 from ._front.methods import attach_methods as _attach_methods
 from ._front.methods import (
@@ -18,6 +19,7 @@ from ._front.methods import (
 )
 from ._front.norm import NormGBP
 from ._front.region_graph import RegionGraph
+from ._front.samples import Samples
 from ._kernels import Messages
 from ._network import UnitCell
 from ._regions import Blocks, Cages, Joined, Loops, Windows
@@ -27,17 +29,20 @@ __all__ = [
     "Blocks",
     "Cages",
     "ConvergenceWarning",
+    "Estimate",
     "Joined",
     "Loops",
     "Messages",
     "NormGBP",
     "RegionGraph",
+    "Samples",
     "TooLargeError",
     "UnitCell",
     "Windows",
     "compare",
     "compute_local_expectation_gbp",
     "contract_gbp",
+    "estimate",
     "models",
     "norm_gbp",
     "partial_trace_gbp",

@@ -180,12 +180,17 @@ def nonzero(x: Array) -> Array:
     return x + (x == 0)
 
 
+def concatenate(arrays: list[Array]) -> Array:
+    """Join vectors, of which autograd may follow only some."""
+    return namespace(next(filter(is_boxed, arrays), arrays[0])).concatenate(
+        arrays
+    )
+
+
 def stack_rows(arrays: list[Array], mixed: bool = False) -> Array:
     """Arrays of one shape as rows. If `mixed`, only some may be boxed."""
-    boxed = next(filter(is_boxed, arrays), None) if mixed else None
-    if boxed is not None or is_boxed(arrays[0]):
-        xp = namespace(arrays[0] if boxed is None else boxed)
-        flat = xp.concatenate([x.reshape(-1) for x in arrays])
+    if any(map(is_boxed, arrays if mixed else arrays[:1])):
+        flat = concatenate([x.reshape(-1) for x in arrays])
         return flat.reshape(len(arrays), -1)
     if isinstance(arrays[0], np.ndarray | np.generic):
         return np.array(arrays).reshape(len(arrays), -1)
@@ -236,7 +241,7 @@ def sparse_product(matrix: Any, x: Array) -> Array:
 
 
 def refuse_transforms(arrays: Sequence[Array]) -> None:
-    """Raise under torch's transforms that would see the solve as a constant."""
+    """Raise under those of torch's transforms that would be wrong."""
     own = [x for x in arrays if type(x).__module__.startswith("torch")]
     if not own:
         return
@@ -253,5 +258,6 @@ def refuse_transforms(arrays: Sequence[Array]) -> None:
     else:
         return
     raise TypeError(
-        f"GBP iterates until the numbers settle, so it cannot run under {what}. {way}."
+        "GBP iterates until the numbers settle, so it cannot run under "
+        f"{what}. {way}."
     )

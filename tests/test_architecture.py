@@ -3,7 +3,15 @@ from pathlib import Path
 
 import quimb_gbp as qg
 
-SHARED = ["_errors", "_ragged", "_backend", "_clock", "_compiled", "_scaled"]
+SHARED = [
+    "_errors",
+    "_ragged",
+    "_backend",
+    "_clock",
+    "_compiled",
+    "_scaled",
+    "_workers",
+]
 LAYERS = [
     "_network",
     "_regions",
@@ -11,6 +19,7 @@ LAYERS = [
     "_solver",
     "_strategy",
     "_observables",
+    "_ladders",
     "_front",
     "models",
 ]

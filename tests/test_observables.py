@@ -179,7 +179,7 @@ def test_derivatives_that_gbp_lacks_are_never_silently_wrong():
     (slope,) = torch.autograd.grad(tn.contract_gbp(), shift, create_graph=True)
     assert torch.isfinite(slope)
     assert not torch.isfinite(torch.autograd.grad(slope, shift)[0])
-    with pytest.warns(UserWarning, match="no gradient"):
+    with pytest.warns(UserWarning, match="has no gradient"):
         qg.GBP(tn).run().environment("I0,0")
     with pytest.warns(UserWarning, match="contracts to zero"):
         assert mapped(tn, lambda x: 0 * x).contract_gbp() == 0

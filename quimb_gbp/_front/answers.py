@@ -1,4 +1,4 @@
-"""Read numbers off a finished run, with their gradients if those are wanted."""
+"""Read numbers off a finished run, with their gradients if need be."""
 
 from __future__ import annotations
 

@@ -139,7 +139,7 @@ class Call:
             )
 
     def _again(self) -> Call:
-        """The same call, for a compiled function that may be run many times."""
+        """The same call, for a compiled function that runs many times."""
         return replace(self, began=perf_counter())
 
     def _check_early(self, source: Source) -> None:

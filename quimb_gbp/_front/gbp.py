@@ -15,6 +15,7 @@ from .._clock import time_limit
 from .._errors import warn
 from .._kernels import Messages
 from .._network import Layout, Source, read_source
+from .._observables.marginals import all_marginals
 from .._observables.measure import Correction, Question
 from .._solver import Status
 from .._strategy import (
@@ -29,6 +30,7 @@ from .answers import Answers
 from .pictures.convergence import plot_convergence
 from .region_graph import RegionGraph, as_request
 from .running import run, summary
+from .samples import Samples, sample
 
 
 class GBP:
@@ -270,6 +272,45 @@ class GBP:
         joint = self._answers.local(question, options, self._source)
         joint = joint.reshape(list(axes.values())) / joint.sum()
         return qtn.Tensor(joint, [layout.name_at(*index) for index in named])
+
+    def marginals(self) -> dict[Hashable, Any]:
+        """The distribution of every index, without any cluster correction.
+
+        Returns
+        -------
+        dict
+            For each index, a vector that sums to 1.
+        """
+        source, answers = self._source, self._answers
+        answers.queries  # noqa: B018 - this refuses a network that is zero
+        if source.is_live:
+            warn("marginals() has no gradient. Use marginal(ix), which has.")
+        found = all_marginals(self._driver.solution())
+        like = answers.source.like
+        return {ix: bk.convert(found[ix], like) for ix in source.indices.names}
+
+    def sample(
+        self, n: int, seed: int | None = 0, executor: Any = None
+    ) -> Samples:
+        """Draw weighted samples of all indices, guided by the solution.
+
+        The network must be finite, flat and non-negative.
+
+        Parameters
+        ----------
+        n : int
+            The number of samples.
+        seed : int, optional
+            The same seed gives the same samples.
+        executor : Executor, optional
+            Where to do the independent runs, of 32,768 samples each.
+
+        Returns
+        -------
+        Samples
+        """
+        offset = math.log(10) * float(bk.detach(self._source.exponent))
+        return sample(self._answers, n, seed, executor, offset)
 
     def environment(self, tags: Any, which: str | None = None) -> Any:
         """``(1/Z) dZ/dT`` for some tensors ``T``, in the user's basis.

@@ -43,11 +43,12 @@ class Sites:
         return Question(indices, True, operators)
 
     def matrix(self, y: Array, question: Question, get: str) -> Any:
-        """A Hermitian density matrix of trace 1, in the form that `get` names."""
+        """A matrix of trace 1, in the form that `get` names."""
         (indices,), xp = question.indices, bk.namespace(y)
         sizes = self._sizes(indices)
         rho = y.reshape(math.prod(sizes), -1)
-        rho = (rho + bk.conj(rho).T) / 2
+        if self.source.positive:
+            rho = (rho + bk.conj(rho).T) / 2
         rho = rho / xp.trace(rho)
         if get == "matrix":
             return rho
@@ -58,7 +59,7 @@ class Sites:
         return qtn.Tensor(rho, [*kets, *(_bra(str(k)) for k in kets)])
 
     def values(self, y: Array, question: Question) -> list[Array]:
-        """One scalar a term, which is real if its operator and the state are."""
+        """One scalar a term: real if its operator and the state are."""
         real = not bk.is_complex(self.source.like) and bk.is_complex(y)
         return [
             bk.namespace(y).real(y[i])

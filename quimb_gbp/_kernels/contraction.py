@@ -10,6 +10,7 @@ from itertools import chain
 from typing import Any
 
 import cotengra as ctg
+import numpy as np
 
 from .. import _backend as bk
 from .._backend import Array
@@ -112,7 +113,8 @@ def plan_contraction(
 
     If it will be done only so many `repeats`, the search is in proportion.
     """
-    order = _walk(inputs, output, sizes) if repeats else range(len(inputs))
+    few = repeats and len(inputs) <= 16
+    order = _walk(inputs, output, sizes) if few else range(len(inputs))
     walked = [inputs[i] for i in order]
     name = {k: n for n, k in enumerate(dict.fromkeys(chain(*walked, output)))}
     path = _path(
@@ -153,8 +155,12 @@ def _walk(
     inputs: tuple[Labels, ...], output: Labels, sizes: tuple[int, ...]
 ) -> list[int]:
     """An order of the operands that turned copies of a network share."""
+    holders: dict[int, set[int]] = {}
+    for i, own in enumerate(inputs):
+        for k in own:
+            holders.setdefault(k, set()).add(i)
     near = [
-        [j for j, other in enumerate(inputs) if j != i and {*own} & {*other}]
+        set().union(*(holders[k] for k in own)) - {i}
         for i, own in enumerate(inputs)
     ]
     colour = [
@@ -191,7 +197,10 @@ def _path(
     if repeats is None:
         optimize = "optimal" if len(inputs) <= 7 else "greedy"
         return ctg.array_contract_path(*problem, optimize=optimize)
-    tree = ctg.array_contract_tree(*problem, optimize="greedy")
+    path = ctg.array_contract_path(*problem, optimize="greedy")
+    if repeats * math.prod(map(float, sizes)) < 3e7:
+        return path
+    tree = ctg.array_contract_tree(*problem, optimize=path)
     work = repeats * tree.contraction_cost()
     if work > 3e7 and len(inputs) <= 7:
         return ctg.array_contract_path(*problem, optimize="optimal")
@@ -209,7 +218,9 @@ def _pair(
 ) -> Callable[[Array, Array], Array]:
     """One matrix product, with its transposes worked out once."""
     batch = [k for k in a if k in b and k in order]
-    inner = [k for k in a if k in b and k not in order]
+    # the larger array's order is kept, which may spare it a copy
+    larger = max(a, b, key=lambda own: math.prod(sizes[k] for k in own))
+    inner = [k for k in larger if k in a and k in b and k not in order]
     rows, columns = [k for k in a if k not in b], [k for k in b if k not in a]
 
     def layout(own: Labels, *groups: list[int]) -> Any:
@@ -227,7 +238,10 @@ def _pair(
     axes = [i - sum(j < i for j in lone) for i in axes]
 
     def product(x: Array, y: Array) -> Array:
-        transpose = bk.namespace(x).transpose
+        plain = type(x) is type(y) is np.ndarray
+        transpose = (
+            np.ndarray.transpose if plain else bk.namespace(x).transpose
+        )
         x = transpose(x.reshape(left[0]), left[1]).reshape(left[2])
         y = transpose(y.reshape(right[0]), right[1]).reshape(right[2])
         z = (x @ y).reshape(shape)

@@ -64,6 +64,13 @@ class Passes:
         """For each tensor, all the others, on its distinct labels."""
         return self._safely(self._environments)
 
+    def downwards(self) -> Iterator[list[Number]]:
+        """The messages up into each step, from the last step to the first."""
+        for pair in reversed(self.tree.pairs or [(self._root,)]):
+            yield self._safely(
+                lambda own=pair: [self._up(node) for node in own]
+            )  # type: ignore[misc]
+
     def _reset(self) -> None:
         self._lift = arithmetics(self.leaves[0][0])[self._level]
         self._front: dict[int, Number] = {}

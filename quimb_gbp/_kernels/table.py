@@ -5,14 +5,16 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
+from scipy.sparse import csr_array
 from scipy.special import entr
 
 from .. import _backend as bk
 from .._clock import check_time
 from .._network import Network
-from .._ragged import Ints, Ragged, classify, pointers, scramble
+from .._ragged import Ints, Ragged, classify, equal_rows, pointers, scramble
 from . import table_loops as loops
 from .base import Kernel, Messages
 from .plan import Level, Plan
@@ -170,19 +172,73 @@ class TableKernel(Kernel):
         zero = np.concatenate([ruled_out[self.child_entry()], ruled_out])
         return replace(messages, values=np.where(zero, 0, messages.values))
 
-    def marginal(
-        self, x: np.ndarray, parent: int, columns: Ints
-    ) -> np.ndarray:
-        """A parent's belief, summed onto some columns, not normalised."""
+    def marginals(
+        self, x: np.ndarray, parents: Ints, columns: Ragged
+    ) -> Iterator[tuple[Ints, np.ndarray]]:
+        """Parents' beliefs summed onto some columns, as rows of any scale."""
         if x is not self._current or self._parallel:
             self._rebuild(x)
-        support = self._parents.supports[self._parents.shape[parent]]
-        shape = [support.sizes[c] for c in columns]
-        out = np.zeros(math.prod(shape), dtype=x.dtype)
-        belief = self._belief[slice(*self._parent_ptr[parent : parent + 2])]
-        np.add.at(out, support.project(columns), belief)
-        support.release()
-        return out.reshape(shape)
+        shapes = self._parents.shape[parents]
+        for ids in equal_rows(scramble(shapes, columns.sequence_hash())):
+            support, own = (
+                self._parents.supports[shapes[ids[0]]],
+                columns[ids[0]],
+            )
+            keys, size = (
+                support.project(own),
+                math.prod(support.sizes[c] for c in own),
+            )
+            support.release()
+            entries = np.arange(len(keys))
+            onto = csr_array(
+                (np.ones(len(keys)), (entries, keys)), (len(keys), size)
+            )
+            yield (
+                ids,
+                self._belief[self._parent_ptr[parents[ids], None] + entries]
+                @ onto,
+            )
+
+    def regions(
+        self, x: np.ndarray
+    ) -> Iterator[tuple[Ints, Ints, np.ndarray, int, Any]]:
+        """Each region's variables, keys, positive belief and counting number.
+
+        A child also gives the logarithm that makes the product of all beliefs
+        that of the factors. At a fixed point it is constant.
+        """
+        self._rebuild(x)
+        plan, belief = (
+            self.plan,
+            np.maximum(self._belief, 1e-300 * (self._weight > 0)),
+        )
+        for a, shape in enumerate(self._parents.shape):
+            own = belief[slice(*self._parent_ptr[a : a + 2])]
+            yield (
+                plan.parents.variables[a],
+                self._parents.supports[shape].keys,
+                own,
+                1,
+                None,
+            )
+        r, weight = x[self.split :], self.child_weight
+        rest = -np.bincount(
+            self.child_entry(), np.log(x[: self.split]), len(r)
+        )
+        rest -= np.repeat(plan.counts, np.diff(self.child_ptr)) * np.log(r)
+        belief = np.maximum(weight * r, 1e-300 * (weight > 0))
+        for b, shape in enumerate(self._children.shape):
+            own, keys = (
+                slice(*self.child_ptr[b : b + 2]),
+                self._children.supports[shape].keys,
+            )
+            yield (
+                plan.children.variables[b],
+                keys,
+                belief[own],
+                plan.counts[b],
+                rest[own],
+            )
 
     def _rebuild(self, x: np.ndarray) -> np.ndarray:
         links, scale = self.plan.parent_links, np.empty(len(self._scale))

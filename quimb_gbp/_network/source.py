@@ -229,7 +229,7 @@ def read_source(
 
 
 def _traced(rho: Any, flat: Source) -> Source:
-    """An operator as the first layer, and identities that close it as the second."""
+    """An operator as one layer, and identities that close it as the other."""
     upper = {
         rho.lower_ind(site): rho.upper_ind(site)
         for site in rho.gen_sites_present()

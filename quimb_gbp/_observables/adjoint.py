@@ -153,7 +153,7 @@ def _joined(network: Network) -> tuple[Array, list[tuple[int, int]]]:
 
 
 def _varied_passes(solver: ExactSolver, tensors: list[Array]) -> ExactSolver:
-    """The same passes; a chain's ends are fixed points of its transfer matrix."""
+    """The same passes. A chain's ends are fixed points of one cell."""
     source = solver.source
     if not source.dim:
         return solver.holding(tensors, ())

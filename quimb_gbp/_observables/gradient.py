@@ -40,7 +40,7 @@ def slopes(
         found = _of_leaves(solution.window(range(1))[0])
     else:
         network = solution.frame.network
-        found = _of_tensors(network, _of_factors(solution))
+        found = _of_tensors(network, factor_slopes(solution))
     # what follows the user's tensors is constant
     return found[: len(source.arrays)]
 
@@ -79,7 +79,7 @@ def stacked(arrays: Sequence[Array]) -> list[Array]:
     ]
 
 
-def _of_factors(solution: Solution) -> list[np.ndarray]:
+def factor_slopes(solution: Solution) -> list[np.ndarray]:
     """The slopes of each layer of the normalised factors."""
     network, gauge = solution.frame.network, solution.frame.gauge
     kernel, x = batched_state(solution)

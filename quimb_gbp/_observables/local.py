@@ -98,9 +98,9 @@ class LocalQueries(Queries):
         if parent and plain and isinstance(kernel, TableKernel):
             # straight from the table, which may be too large to make dense
             own = stitcher.codes(stitcher.hierarchy.parents, parent)
-            columns = np.array([own.index(code) for code in bonds])
+            columns = Ragged.from_rows([map(own.index, bonds)])
             x = self.solution.outcome.state
-            table = kernel.marginal(x, parent[0], columns)
+            ((_, table),) = kernel.marginals(x, np.array(parent[:1]), columns)
             terms = [self._on_variables(table, bonds)]
         elif parent and plain:
             terms = self._terms(self._stitched.of_parents([parent]))

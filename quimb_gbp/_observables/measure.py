@@ -15,6 +15,7 @@ from .._clock import seconds_left
 from .._regions import Builder
 from .._strategy import Driver
 from .._strategy.corrections import WILD, automatic_sizes, trusted_step
+from .._workers import as_executor
 from .clusters import Clusters, Workers, combined, local_tensors, log_ratios
 from .local import LocalQueries
 from .queries import Queries
@@ -42,15 +43,9 @@ class Correction:
             raise ValueError(
                 f"combine must be 'prod' or 'sum', not {combine!r}."
             )
-        if executor is not None and not hasattr(executor, "submit"):
-            raise TypeError(
-                "executor must be a concurrent.futures executor, not "
-                f"{type(executor).__name__}."
-            )
-        if hasattr(executor, "get_executor"):
-            # a Dask client's own futures are of another kind
-            executor = executor.get_executor()
-        return cls(_checked(gloops), combine, executor, progbar or None)
+        return cls(
+            _checked(gloops), combine, as_executor(executor), progbar or None
+        )
 
     @property
     def automatic(self) -> bool:

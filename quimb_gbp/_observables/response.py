@@ -63,7 +63,7 @@ def _cavities(plan: Plan, network: Network, rows: Ragged) -> Sweep:
             parts.append(
                 (part.T if batch.contraction.batch_last else part).reshape(-1)
             )
-        return bk.namespace(parts[0]).concatenate(parts)[order]
+        return bk.concatenate(parts)[order]
 
     return cavities
 

@@ -86,6 +86,10 @@ def stand_in(survey: Survey, settings: Settings) -> Attempt:
 
 def _course(survey: Survey, settings: Settings) -> Course:
     request = settings.request
+    if request.exact:
+        given = isinstance(request.regions, JunctionTree)
+        tree = request.regions if given else _demanded(survey)
+        return (yield Attempt("exact", Grouping.TENSORS, tree))
     if exact := _exact(survey, settings):
         return (yield exact)
     grouping = _grouping(survey, settings)
@@ -98,7 +102,7 @@ def _course(survey: Survey, settings: Settings) -> Course:
     nonnegative = survey.network(grouping).nonnegative
     nonnegative &= settings.gauge != "uniform"
     plain = prefers_clusters(survey, settings, grouping)
-    plain |= survey.sectors(grouping) > 1
+    plain |= settings.plain or survey.sectors(grouping) > 1
     failed: list[Outcome] = []
     for rank in itertools.count():
         name, hierarchy = "bp", survey.bethe(grouping)
@@ -164,10 +168,8 @@ def _best(last: Outcome, failed: list[Outcome], nonnegative: bool) -> Outcome:
 
 
 def _exact(survey: Survey, settings: Settings) -> Attempt | None:
-    """The exact attempt, if it is asked for, or cheap, or what BP would do."""
+    """The exact attempt, if it is cheap, or what BP would do."""
     request, source = settings.request, survey.source
-    if request.exact:
-        return Attempt("exact", Grouping.TENSORS, _demanded(survey))
     grouping = _sites_or_tensors(survey, settings)
     if source.dim > 1 or not settings.tries_exact:
         return None

@@ -102,6 +102,8 @@ class Settings:
     corrects: bool = True
     #: whether "auto" may take exact contraction
     tries_exact: bool = True
+    #: whether it is to take plain BP, on the grouping that it chooses
+    plain: bool = False
 
     def __post_init__(self) -> None:
         _one_of("gauge", self.gauge, "auto", "keep", "uniform")

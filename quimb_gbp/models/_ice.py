@@ -25,8 +25,8 @@ _BONDS: dict[str, list[Bond]] = {
 }
 _REFERENCE = {
     "square": (4 / 3) ** 1.5,
-    "diamond": 1.507467,
-    "hexagonal": 1.507466,
+    "diamond": 1.5074660,
+    "hexagonal": 1.5074674,
 }
 
 

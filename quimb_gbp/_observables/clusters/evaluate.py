@@ -11,8 +11,9 @@ import math
 import os
 from collections import OrderedDict
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Executor, wait
+from concurrent.futures import Executor
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -21,7 +22,8 @@ from ... import _backend as bk
 from ..._backend import Array
 from ..._clock import check_time
 from ..._errors import TooLargeError
-from ..._ragged import Ints, equal_rows, pointers
+from ..._ragged import Ints, equal_rows
+from ..._workers import gathered
 from .families import Family, Leaves, counted, operations
 
 # Clusters of up to this many operations are stacked, in pieces of that many
@@ -58,21 +60,13 @@ def evaluate(
     with _progress(len(cost), workers.progbar) as done:
         if workers.executor is None:
             return _contract(families, leaves, room, done)
-        futures = [
-            workers.executor.submit(_contract, chunk, own, room)
-            for chunk, own in _chunks(families, leaves, cost, workers.executor)
-        ]
-        try:
-            found = []
-            for future in futures:
-                while not wait([future], timeout=0.2).done:
-                    check_time()
-                found += future.result()
-                done(sum(len(ids) for ids, _ in future.result()))
-            return found
-        finally:
-            for future in futures:
-                future.cancel()
+        found: list[tuple[Ints, Array]] = []
+        chunks = _chunks(families, leaves, cost, workers.executor)
+        calls = (partial(_contract, *chunk, room) for chunk in chunks)
+        for results in gathered(calls, workers.executor):
+            found += results
+            done(sum(len(ids) for ids, _ in results))
+        return found
 
 
 def _require_reach(
@@ -150,37 +144,43 @@ def _is_small(family: Family) -> bool:
 
 
 class _Bank:
-    """The smaller leaves, made many at a time, in one vector."""
+    """The smaller leaves, made many at a time."""
 
     def __init__(
         self, families: list[Family], leaves: Leaves, room: float
     ) -> None:
-        self.size = np.zeros(len(leaves.kind), dtype=np.int64)
-        needed = np.zeros(len(leaves.kind), dtype=bool)
+        size, needed = np.zeros((2, len(leaves.kind)), dtype=np.int64)
         for family in families:
             for (column, half), labels in zip(family.slots, family.inputs):
                 if half < 0:
                     own = family.leaves[:, column]
-                    self.size[own] = math.prod(family.shape(labels))
+                    size[own] = math.prod(family.shape(labels))
                     needed[own] |= _is_small(family)
-        optional = self.size * (self.size <= _BANKED) * ~needed
+        optional = size * (size <= _BANKED) * (1 - needed)
         used = np.flatnonzero(
             needed | (optional > 0) & (optional.cumsum() < room)
         )
-        used = used[np.argsort(leaves.kind[used], kind="stable")]
-        self.start = np.full(len(leaves.kind), -1)
-        self.start[used] = pointers(self.size[used])[:-1]
-        blocks = []
-        for own in equal_rows(leaves.kind[used]):
+        #: each leaf's block and its row there
+        self.places: dict[int, tuple[Array, int]] = {}
+        self._start, blocks, end = np.full(len(size), -1), [], 0
+        for own in equal_rows(2 * leaves.kind[used] + needed[used]):
             check_time()
-            blocks.append(leaves.make(used[own]).reshape(-1))
-        self.data = blocks and bk.namespace(blocks[0]).concatenate(blocks)
+            ids, block = used[own], leaves.make(used[own])
+            if needed[ids[0]]:
+                self._start[ids] = end + size[ids] * np.arange(len(ids))
+                end += bk.size(block)
+                blocks.append(block.reshape(-1))
+            if not all(map(_is_small, families)):
+                self.places.update(
+                    (i, (block, k)) for k, i in enumerate(ids.tolist())
+                )
+        self._data = blocks and bk.namespace(blocks[0]).concatenate(blocks)
 
     def stack(self, ids: Ints, shape: list[int], last: bool) -> Array:
         """Some leaves of one shape, along a new first or `last` axis."""
-        pair = self.start[ids], np.arange(math.prod(shape)).reshape(shape)
+        pair = self._start[ids], np.arange(math.prod(shape)).reshape(shape)
         where = np.add.outer(*(pair[::-1] if last else pair))
-        return bk.gather(self.data, bk.indices(where, self.data))
+        return bk.gather(self._data, bk.indices(where, self._data))
 
 
 def _stacked(
@@ -258,8 +258,9 @@ class _Shared:
         if len(recipe) == 3:
             a, b, step = recipe
             array = step(self._array(a), self._array(b))
-        elif recipe[1] < 0 and (start := self._bank.start[recipe[0]]) >= 0:
-            return self._bank.data[start : start + self._bank.size[recipe[0]]]
+        elif recipe[1] < 0 and recipe[0] in self._bank.places:
+            block, row = self._bank.places[recipe[0]]
+            return block[row]
         elif recipe[1] < 0:
             array = self._leaves.make(np.array(recipe[:1]))
         else:

@@ -1,8 +1,8 @@
-"""Clusters of variables, with GBP's beliefs summed onto them.
+"""Clusters of variables, made of GBP's beliefs.
 
 At a fixed point, the network is GBP's estimate times the product of all
-beliefs, each to the power of its counting number. A cluster keeps of every
-belief only the part on its own variables.
+beliefs, each to the power of its counting number. A cluster is that product
+over the regions inside it, counted anew. It gives 1 if they have no loop.
 """
 
 from __future__ import annotations
@@ -19,7 +19,8 @@ from ..._kernels.batches import evaluate, make_batches
 from ..._kernels.jobs import JobMaker
 from ..._network import Network
 from ..._ragged import Ints, Ragged, classify, equal_rows, scramble
-from ..._regions.sets import Placed, overlaps, positions
+from ..._regions.hierarchy import counting_numbers
+from ..._regions.sets import Placed, contained, positions, strictly_nested
 from .families import Family, Leaves
 
 
@@ -61,6 +62,13 @@ class BeliefLeaves(Leaves):
         return own
 
 
+def with_loops(plan: Plan, clusters: Ragged) -> Ints:
+    """Which clusters hold two parents or more. The others give 1."""
+    h = plan.hierarchy
+    inside = contained(clusters, h.parents, h.layout.count).outer
+    return np.bincount(inside, minlength=len(clusters)) > 1
+
+
 def on_gbp(
     plan: Plan, network: Network, x: Array, clusters: Ragged
 ) -> tuple[list[Family], Leaves]:
@@ -96,28 +104,28 @@ def on_gbp(
 
 
 def _parts(plan: Plan, clusters: Ragged) -> tuple[Placed, Ragged, Ints]:
-    """The distinct parts of regions in each cluster that have a power.
+    """The regions in each cluster that count there.
 
-    Each comes with its cluster and a parent that holds it, and its power.
+    Each comes with its cluster and a parent that holds it, and with the
+    counting number that it has among the regions of that cluster.
     """
-    h = plan.hierarchy
-    children = np.flatnonzero(h.counts)
-    regions = Ragged.join([h.parents, h.children.take(children)])
-    counts = np.append(np.ones(len(h.parents), np.int64), h.counts[children])
-    link = np.searchsorted(h.within.inner, children)
-    parent = np.append(np.arange(len(h.parents)), h.within.outer[link])
-    inside = np.append(
-        np.zeros(len(h.parents), np.int64), h.within.shift[link]
+    h, count = plan.hierarchy, plan.hierarchy.layout.count
+    regions, own = (
+        Ragged.join([h.parents, h.children]),
+        np.arange(len(h.parents)),
     )
+    link = np.searchsorted(h.within.inner, np.arange(len(h.children)))
+    parent = np.append(own, h.within.outer[link])
+    inside = np.append(0 * own, h.within.shift[link])
 
-    placed, pieces = zip(*overlaps(clusters, regions, h.layout.count))
-    cluster, region, shift = map(np.concatenate, zip(*placed))
-    parts = Ragged.join(pieces)
-    first, same = classify(scramble(cluster, parts.set_hash()))
-    powers = np.bincount(same, counts[region]).round().astype(np.int64)
-    first, powers = first[powers != 0], powers[powers != 0]
-    region = region[first]
-    home = Placed(
-        parent[region], cluster[first], shift[first] - inside[region]
+    cluster, region, shift = contained(clusters, regions, count)
+    parts = regions.take(region).shifted(shift)
+    # numbered by their places, the parts of different clusters never meet
+    owner = parts.spread(cluster)
+    places = parts.holding(
+        clusters.ptr[owner] + clusters.locate(owner, parts.data)
     )
-    return home, parts.take(first), powers
+    nested = strictly_nested(places, len(clusters.data))
+    powers = counting_numbers(np.ones_like(region), parts.lengths, nested)
+    home = Placed(parent[region], cluster, shift - inside[region])
+    return home.take(powers != 0), parts.take(powers != 0), powers[powers != 0]

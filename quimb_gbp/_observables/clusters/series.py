@@ -21,7 +21,7 @@ from ..local import LocalQueries
 from ..queries import Place
 from .evaluate import Workers, evaluate
 from .on_bp import on_bp, row_sums
-from .on_gbp import on_gbp
+from .on_gbp import on_gbp, with_loops
 from .sites import BP
 
 
@@ -110,7 +110,10 @@ def log_ratios(
 ) -> Array:
     """For each step, the logarithm of the corrected Z over the solution's."""
     (kernel, x), rows = local.beliefs, expansion.clusters
-    xp = bk.namespace(x)
+    xp, counts = bk.namespace(x), expansion.counts
+    if len(rows) and not kernel.plan.hierarchy.bethe:
+        used = with_loops(kernel.plan, rows)
+        rows, counts = rows.take(used), counts[:, used]
     if not len(rows):
         return bk.as_complex(bk.convert(np.zeros(len(expansion.counts)), x))
     if kernel.plan.hierarchy.bethe:
@@ -123,7 +126,7 @@ def log_ratios(
     values = _in_order(evaluate(families, leaves, workers))[:, 0]
     with np.errstate(divide="ignore", invalid="ignore"):
         logs = xp.log(bk.as_complex(values)) + scales
-        counts = bk.convert(expansion.counts, logs)
+        counts = bk.convert(counts, logs)
         if combine == "sum":
             return xp.log(1 + counts @ (xp.exp(logs) - 1))
         return counts @ logs

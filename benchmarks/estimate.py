@@ -1,0 +1,115 @@
+"""Whether `estimate`'s error bars hold, and what it reaches in a given time.
+
+Name some parts to run only those: tuning-half, other-half, glasses, infinite,
+samplers.
+"""
+
+import math
+
+import numpy as np
+from common import header, no_exact_ladder, row, run_parts, timed
+from glass_exact import exact_log_z
+from known import cases, dimers
+
+import quimb_gbp as qg
+
+SECONDS = 2.0
+CUBIC_GLASS = 716.88  # ± 0.04, from long annealing runs
+
+
+def calibrate(half):
+    header("Network", "Error", "Bar", "Method", "Seconds")
+    qg.estimate(
+        qg.models.spin_glass((8, 8, 8), 0.3), max_time=60, target_error=0.05
+    )
+    found = []
+    for name, build in cases(half):
+        tn, terms, truth = build()
+        with no_exact_ladder():
+            e, took = timed(qg.estimate, tn, terms, max_time=SECONDS)
+        found.append((error := abs(e.value - truth), e.error, took))
+        out = " (out)" * (error > e.error)
+        row(
+            name,
+            f"{error:.1e}{out}",
+            f"{e.error:.1e}",
+            e.method,
+            f"{took:.1f}",
+        )
+    error, bar, took = np.array(found).T
+    print(
+        f"\n{len(bar)} networks: {(error <= bar).sum()} within the bar, "
+        f"{np.isinf(bar).sum()} say inf, the worst is out by "
+        f"{(error / bar).max():.1f} bars, the median bar is "
+        f"{np.median(bar) / np.median(error):.1f} times the median error, "
+        f"the longest took {took.max():.1f} s."
+    )
+
+
+def tuning_half():
+    calibrate(0)
+
+
+def other_half():
+    calibrate(1)
+
+
+def targets(*problems):
+    header("Network", "max_time", "Estimate", "True error")
+    for name, tn, seconds, truth in problems:
+        with no_exact_ladder():
+            found = qg.estimate(tn, max_time=seconds)
+        row(name, f"{seconds} s", found, f"{found.value - truth:+.1e}")
+
+
+def glasses():
+    glass = qg.models.spin_glass
+    torus = glass((16, 16), 1.0, True), 5, exact_log_z((16, 16), 1.0, True)
+    qg.estimate(torus[0], max_time=2)
+    targets(
+        ("±J 16x16 torus, β = 1", *torus),
+        ("±J 8x8x8, β = 0.8", glass((8, 8, 8), 0.8), 60, CUBIC_GLASS),
+    )
+
+
+def infinite():
+    ice = qg.models.ice("diamond")
+    entropy = ice.tn.num_tensors * math.log(qg.models.ice_reference("diamond"))
+    targets(
+        ("Diamond ice, a cell", ice, 600, entropy),
+        ("Cubic dimers, a site", dimers(3), 600, 0.44988452),
+    )
+
+
+def samplers():
+    """Each ladder alone, for the same time. The best guide stands for all."""
+    from quimb_gbp._front.estimate import read_problem
+    from quimb_gbp._ladders import Climb, ladders_for
+
+    header("±J glass", "Sampler", "Error", "Bar", "Bar² × seconds")
+    for shape, beta, cyclic in (
+        ((16, 16), 1.0, True),
+        ((4, 4, 12), 0.8, False),
+        ((8, 8, 8), 0.8, False),
+    ):
+        tn = qg.models.spin_glass(shape, beta, cyclic)
+        truth = (
+            CUBIC_GLASS if shape[0] == 8 else exact_log_z(shape, beta, cyclic)
+        )
+        *_, guided, _, _, annealed = ladders_for(
+            read_problem(tn, None, (), 1e9, 9)
+        )
+        for ladder in (guided, annealed):
+            (climb := Climb([ladder])).run(8.0)
+            last = climb.history[-1]
+            row(
+                f"{shape}, β = {beta}",
+                last.method,
+                f"{last.value - truth:+.3f}",
+                f"{last.error:.3f}",
+                f"{last.error**2 * last.seconds:.1e}",
+            )
+
+
+if __name__ == "__main__":
+    run_parts(tuning_half, other_half, glasses, infinite, samplers)

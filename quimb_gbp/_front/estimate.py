@@ -1,0 +1,242 @@
+"""An answer with an error bar, as good as the time allows."""
+
+from __future__ import annotations
+
+import contextlib
+import html
+import math
+from collections.abc import Callable, Hashable, Iterable, Iterator
+from dataclasses import dataclass, replace
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+
+from .. import _backend as bk
+from .._clock import overtime
+from .._ladders import Climb, Problem, Reading, ladders_for
+from .._ladders.series import measured
+from .._network import as_network, read_source
+from .._network.layers import physical_inds
+from .._strategy import DEFAULT_MAX_MEMORY, Limits, Settings, Survey
+from .._strategy.settings import is_real
+from .._workers import as_executor
+from .pictures.history import plot_history
+from .terms import Sites, as_terms
+
+
+@dataclass(frozen=True, repr=False)
+class Estimate:
+    """What `estimate` returns. Print it, or show it in a notebook.
+
+    Attributes
+    ----------
+    value, error : float
+        The truth lies within ``value ± error`` at least 9 times in 10. The
+        error is 0 for an exact result, and infinite if nothing supports one.
+    phase : float or complex
+        That of Z. It is 1 for a positive network, and for terms.
+    method : str
+        What gave the value.
+    seconds : float
+        The time taken.
+    history : list
+        Each step, with its ``method``, ``value``, ``error`` and ``seconds``
+        since the start.
+    """
+
+    value: float
+    error: float
+    phase: complex
+    method: str
+    seconds: float
+    history: list[Reading]
+
+    def __repr__(self) -> str:
+        seconds = f"{self.seconds:.{2 if self.seconds < 10 else 0}f} s"
+        return f"{_figures(self.value, self.error)} ({self.method}, {seconds})"
+
+    def _repr_html_(self) -> str:
+        rows = [("th", "method", "value ± error", "seconds")] + [
+            ("td", r.method, _figures(r.value, r.error), f"{r.seconds:.2f}")
+            for r in self.history
+        ]
+        table = "".join(
+            "<tr>"
+            + "".join(f"<{tag}>{html.escape(x)}</{tag}>" for x in cells)
+            + "</tr>"
+            for tag, *cells in rows
+        )
+        return (
+            f"<details><summary>{html.escape(repr(self))}</summary>"
+            f"<table>{table}</table></details>"
+        )
+
+    def plot(self, ax: Any = None) -> tuple[Any, Any]:
+        """Plot each step's value and error against time.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+            Where to draw.
+
+        Returns
+        -------
+        (Figure, Axes)
+        """
+        return plot_history(
+            self.history, self.value, self.error, repr(self), ax
+        )
+
+
+def estimate(
+    tn: Any,
+    terms: Any = None,
+    *,
+    max_time: float = 10.0,
+    target_error: float | None = None,
+    seed: int | None = 0,
+    max_memory: float = DEFAULT_MAX_MEMORY,
+    output_inds: Iterable[Hashable] | None = None,
+    executor: Any = None,
+    progbar: bool = False,
+) -> Estimate:
+    """Estimate ``ln|Z|`` or an energy, with an error bar.
+
+    It works up from cheap methods to costly ones. Ctrl-C returns the best so
+    far.
+
+    Parameters
+    ----------
+    tn : TensorNetwork or UnitCell
+        A closed network; or a ket, for ``ln <psi|psi>``. A unit cell gives the
+        value for one cell.
+    terms : dict or LocalHam, optional
+        Hermitian operators on a ket, keyed by their sites. The sum of their
+        expectation values is then estimated.
+    max_time : float, optional
+        About the most seconds to take.
+    target_error : float, optional
+        Stop once the error is this small.
+    seed : int, optional
+        The seed of all sampling. Which steps fit the time can still vary.
+    max_memory : float, optional
+        A limit in bytes.
+    output_inds : sequence of str, optional
+        The physical indices of a ket. With ``()``, open indices are summed.
+    executor : Executor, optional
+        Where to run independent samplers and clusters.
+    progbar : bool, optional
+        Whether to show the value and the error so far.
+
+    Returns
+    -------
+    Estimate
+    """
+    began = perf_counter()
+    Limits(max_time=max_time), Settings(seed=seed, max_memory=max_memory)
+    if max_time is None or max_time == math.inf and not target_error:
+        raise ValueError(
+            "Give a finite max_time, or math.inf with a target_error."
+        )
+    if target_error is not None and not (
+        is_real(target_error) and target_error >= 0
+    ):
+        raise ValueError(
+            f"target_error must be at least 0, not {target_error!r}."
+        )
+    problem = read_problem(
+        tn, terms, output_inds, max_memory, max_time, seed, executor
+    )
+    climb = Climb(ladders_for(problem), began)
+    with (
+        contextlib.suppress(KeyboardInterrupt),
+        _progress(progbar, max_time, began) as report,
+    ):
+        climb.run(
+            max_time - (perf_counter() - began), target_error or 0.0, report
+        )
+    if math.isnan((best := climb.best).value):
+        with overtime():
+            driver, outcome = problem.solved("auto", 0, 0.0)
+            best = measured(problem, driver, outcome.attempt.name, 0)
+    history, seconds = climb.history or [best], perf_counter() - began
+    return Estimate(
+        float(best.value),
+        float(best.error),
+        best.phase,
+        best.method,
+        seconds,
+        history,
+    )
+
+
+def read_problem(
+    tn: Any,
+    terms: Any,
+    output_inds: Any,
+    max_memory: float,
+    seconds: float,
+    seed: int | None = 0,
+    executor: Any = None,
+) -> Problem:
+    tn, question = as_network(tn), None
+    physical = physical_inds(tn, output_inds)
+    mixed = (
+        terms is not None
+        and output_inds is None
+        and hasattr(tn, "upper_ind_id")
+    )
+    source = read_source(tn, physical, bool(physical), max_memory, None, mixed)
+    if terms is not None:
+        if not physical:
+            raise ValueError("terms needs a ket, but this network is closed.")
+        terms = as_terms(terms)
+        question = Sites(source).about_terms(terms.items())
+        operators = [bk.to_double(G) for G in question.operators]
+        for where, G in zip(terms, operators):
+            if not np.allclose(G, G.conj().T, atol=1e-6 * abs(G).max()):
+                raise ValueError(
+                    f"The operator on {where!r} is not Hermitian, so its "
+                    "value is not real. Estimate its two Hermitian parts."
+                )
+        if not operators:
+            raise ValueError(
+                "terms is empty. Leave it out to estimate the norm."
+            )
+        question = replace(question, operators=operators)
+    # every ladder but quimb's own runs on the host
+    arrays = [bk.to_double(x) for x in source.arrays]
+    survey = Survey(
+        replace(source, arrays=arrays, exponent=0.0),
+        max_memory,
+        seconds=seconds,
+    )
+    return Problem(tn, survey, terms, question, seed, as_executor(executor))
+
+
+def _figures(value: float, error: float) -> str:
+    """The value to the second figure of its error."""
+    if not (0 < error < math.inf and math.isfinite(value)):
+        return f"{value:.10g} ± {error:g}"
+    places = max(1 - math.floor(math.log10(error)), 0)
+    return f"{value:.{places}f} ± {error:.2g}"
+
+
+@contextlib.contextmanager
+def _progress(
+    shown: bool, total: float, began: float
+) -> Iterator[Callable[[Reading], None] | None]:
+    if not shown:
+        yield None
+        return
+    from tqdm.auto import tqdm
+
+    with tqdm(total=total, bar_format="{desc} |{bar}| {elapsed}") as bar:
+
+        def show(best: Reading) -> None:
+            bar.set_description_str(_figures(best.value, best.error), False)
+            bar.n = min(perf_counter() - began, total)
+            bar.refresh()
+
+        yield show

@@ -1,0 +1,65 @@
+"""Which ladders suit a problem."""
+
+from __future__ import annotations
+
+import quimb.tensor as qtn
+
+from .._solver import Grouping
+from .._strategy.policy import SPINS_UP_TO
+from .ladder import Ladder, Problem
+from .sampled import Annealed, Guided
+from .series import Boundary, Clusters, Exact
+from .tori import Tori
+
+# On more tensors than this, samplers are slow to start and scatter widely.
+_MANY = 3000
+
+
+def ladders_for(problem: Problem) -> list[Ladder]:
+    """The ladders, in the order of trust while none has an error bar."""
+    survey, source = problem.survey, problem.survey.source
+    ladders: list[Ladder] = [Exact(problem)]
+    if _is_open_sheet(problem):
+        ladders.append(Boundary(problem))
+    if not survey.network(Grouping.TENSORS).nonnegative or source.dim == 1:
+        ladders.append(Clusters(problem))
+    elif source.dim:
+        ladders += [
+            Clusters(problem, windows=True),
+            Tori(problem, ladders_for),
+        ]
+    else:
+        ladders += _sampling(problem)
+    return ladders
+
+
+def _sampling(problem: Problem) -> list[Ladder]:
+    """Guides that fail in unlike ways, and annealing if no entry is zero."""
+    survey = problem.survey
+    spins = len(survey.source.tids) <= SPINS_UP_TO and survey.offers(
+        Grouping.SPINS
+    )
+    prefix = "sites:" * spins
+    ladders: list[Ladder] = [
+        Guided(problem, prefix + "auto", "uniform"),
+        Guided(problem, prefix + "bp", "auto"),
+        Guided(problem, prefix + "bp", None),
+    ]
+    grouping = Grouping.SPINS if spins else Grouping.TENSORS
+    if survey.network(grouping).density.min() == 1:
+        ladders.append(Annealed(problem, grouping))
+    if len(survey.source.tids) > _MANY:
+        ladders.append(Clusters(problem))
+    return ladders
+
+
+def _is_open_sheet(problem: Problem) -> bool:
+    """Whether boundary contraction is at its best."""
+    tn = problem.tn
+    return (
+        isinstance(tn, qtn.TensorNetwork2D)
+        and tn.num_tensors in (tn.nsites, 2 * tn.nsites)
+        and min(tn.Lx, tn.Ly) > 2
+        and not (tn.is_cyclic_x() or tn.is_cyclic_y())
+        and bool(tn.outer_inds()) == problem.survey.source.positive
+    )

@@ -1,0 +1,94 @@
+"""Share the time between ladders, cheap steps first."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from time import perf_counter
+
+from .._clock import OutOfTime, seconds_left, time_limit
+from .._errors import TooLargeError
+from .ladder import Basis, Ladder, Reading
+from .rule import ROUNDING, not_outweighed, verdict
+
+#: The leading ladder gets this many times another's share of the time.
+FAVOUR = 10.0
+
+
+class Climb:
+    """Ladders on one problem, and how far up each is."""
+
+    def __init__(
+        self, ladders: list[Ladder], began: float | None = None
+    ) -> None:
+        self._began = perf_counter() if began is None else began
+        self._spent = dict.fromkeys(ladders, 0.0)
+        self._latest: dict[Ladder, Reading] = {}
+        self.history: list[Reading] = []
+
+    @property
+    def best(self) -> Reading:
+        return verdict(
+            [self._latest[k] for k in self._spent if k in self._latest]
+        )
+
+    def run(
+        self,
+        seconds: float,
+        target: float = 0.0,
+        report: Callable[[Reading], None] | None = None,
+    ) -> None:
+        """Climb until the error is within `target`, or no step fits."""
+        with time_limit(seconds), contextlib.suppress(OutOfTime):
+            while not self._is_done(target) and (ladder := self._next()):
+                if (reading := self._step(ladder)) is None:
+                    continue
+                seconds = perf_counter() - self._began
+                reading = replace(reading, seconds=seconds, ladder=ladder.name)
+                self._latest[ladder] = reading
+                self.history.append(reading)
+                if report is not None:
+                    report(self.best)
+
+    def _step(self, ladder: Ladder) -> Reading | None:
+        start, reading = perf_counter(), None
+        try:
+            reading = ladder.step(seconds_left())
+        except TooLargeError:
+            self._spent[ladder] = math.inf
+        # setting up is not held against a sampler
+        if ladder.basis is Basis.SERIES or not ladder.is_short:
+            self._spent[ladder] += perf_counter() - start
+        return reading
+
+    def _is_done(self, target: float) -> bool:
+        best = self.best
+        if best.basis is Basis.GUIDED and any(
+            ladder.is_short and ladder.basis is not Basis.SERIES
+            for ladder in self._spent
+        ):
+            return False
+        floor = 2 * ROUNDING * max(abs(best.value), 1)
+        return best.error == 0 or best.error <= max(target, floor) < math.inf
+
+    def _next(self) -> Ladder | None:
+        """The ladder that will be furthest below its share, after its step."""
+        leader, shares = self._leader(), {}
+        for ladder, spent in self._spent.items():
+            if spent < math.inf and (cost := ladder.cost()) < seconds_left():
+                favour = FAVOUR if ladder is leader or ladder.is_short else 1
+                shares[ladder] = (spent + cost) / favour
+        return min(shares, key=shares.__getitem__, default=None)
+
+    def _leader(self) -> Ladder | None:
+        """The ladder with the least error for its time, unless it is low."""
+        standing = not_outweighed(list(self._latest.values()))
+        waste = {
+            ladder: max(reading.error, reading.doubt) ** 2
+            * self._spent[ladder]
+            for ladder, reading in self._latest.items()
+            if reading.error < math.inf and reading in standing
+        }
+        return min(waste, key=waste.__getitem__, default=None)

@@ -1,0 +1,146 @@
+"""The one error rule: for a series, for unbiased runs, and between methods."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import stdtrit
+
+from .ladder import Basis, Reading
+
+#: The weights of a series' last three changes, the latest first.
+WEIGHTS = 1.5, 1.2, 0.5
+#: Unbiased runs need to be this many, and to scatter less than this in ln Z.
+FEWEST_RUNS, WIDEST_SCATTER = 6, 1.5
+#: An unbiased estimate is too high by this much in ln Z once in 1000 times.
+UNLIKELY = 7.0
+#: A reading with this many times the best's error must be out by 3 of its own.
+VAGUE = 10.0
+#: What two equal modes that a guide has missed add to ln Z.
+MISSED_MODE = math.log(3)
+#: A series that creeps one way has this many geometric tails still to go.
+TAIL = 3.0
+ROUNDING = 1e-11
+
+
+def of_series(values: Sequence[float]) -> tuple[int, float]:
+    """Which of a method's growing sizes to report, and its error."""
+    steps, last = np.diff(values), len(values) - 1
+    if len(steps) < 2 or not np.isfinite(steps).all():
+        return last, math.inf
+    changes, floor = abs(steps), ROUNDING * max(abs(values[-1]), 1)
+    recent = changes[::-1][: len(WEIGHTS)]
+    if recent[0] > max(*recent[1:], floor):
+        return _of_erratic(values)
+    ratios = recent[:-1] / np.maximum(recent[1:], floor)
+    # One that converges fast has forgotten its earlier changes.
+    memory = min(3 * max(ratios), 1) if len(recent) == len(WEIGHTS) else 1
+    errors = [
+        w * c * memory**k for k, (w, c) in enumerate(zip(WEIGHTS, recent))
+    ]
+    if steps[-1] * steps[-2] > 0:
+        ratio = min(ratios[0], 0.97) if max(ratios) < 1 else 0.5
+        errors.append(TAIL * recent[0] * ratio / (1 - ratio))
+    return last, float(max(*errors, floor))
+
+
+def _of_erratic(values: Sequence[float]) -> tuple[int, float]:
+    """Its calmest step, with an error that covers all after it."""
+    changes = abs(np.diff(values))
+    calm = 1 + int(np.argmin(np.maximum(changes[:-1], changes[1:])))
+    if changes[-1] > changes[0]:
+        return calm, math.inf
+    spread = abs(np.subtract(values[calm - 1 :], values[calm])).max()
+    return calm, float(WEIGHTS[0] * spread)
+
+
+def of_runs(
+    work: Sequence[float], logs: Sequence[float]
+) -> tuple[float, float]:
+    """The pooled logarithm of unbiased runs, and its error.
+
+    The largest runs count, each in proportion to its work. A wide scatter
+    means that the rare large values, which carry the mean, may be missing.
+    """
+    weights, values = np.array(work, float), np.array(logs)
+    recent = weights >= weights.max() / 5
+    weights, values = weights[recent] / weights[recent].max(), values[recent]
+    if (peak := values.max()) == -np.inf:
+        return math.nan, math.inf
+    mean = peak + math.log(np.average(np.exp(values - peak), weights=weights))
+    if len(values) < FEWEST_RUNS:
+        return mean, math.inf
+    freedom, gaps = len(values) - 1, np.maximum(values - mean, -5)
+    scatter = math.sqrt(weights @ np.expm1(gaps) ** 2 / freedom)
+    spread = math.sqrt(weights @ gaps**2 / freedom)
+    if spread > WIDEST_SCATTER:
+        return mean, math.inf
+    standard = max(scatter, spread) / math.sqrt(weights.sum())
+    error = stdtrit(freedom, 0.97) * standard + spread**2 / 2
+    # no run sees what is rarer than one of its particles
+    return mean, max(float(error), 1 / sum(work))
+
+
+def verdict(readings: Sequence[Reading]) -> Reading:
+    """The best of the latest readings of unlike methods, given the others."""
+    usable = [r for r in readings if not math.isnan(r.value)]
+    if exact := [r for r in usable if r.error == 0]:
+        return exact[0]
+    standing = not_outweighed(usable)
+    if not standing:
+        return Reading("none", math.nan)
+    standing = [_with_doubt(r, usable) for r in standing]
+    best = min(standing, key=_rank)
+    others = [r for r in usable if r.error < math.inf]
+    others = [
+        r for r in others if (r.ladder, r.value) != (best.ladder, best.value)
+    ]
+    if best.basis is Basis.GUIDED and not others:
+        return replace(best, error=math.inf)
+    apart = [r for r in others if _contradicts(r, best)]
+    # low samplers count against a guide only if nothing else agrees with it
+    if best.basis is not Basis.GUIDED or len(apart) < len(others):
+        apart = [r for r in not_outweighed(usable) if r in apart]
+    error = max([best.error, *(_gap(best, r) for r in apart)])
+    return replace(best, error=error)
+
+
+def _rank(reading: Reading) -> tuple[float, float]:
+    """Without any bar, a series goes before the highest sampler."""
+    series = reading.basis is Basis.SERIES
+    return reading.error, -math.inf if series else -reading.value
+
+
+def _contradicts(other: Reading, best: Reading) -> bool:
+    bars = 3 if other.error > VAGUE * best.error else 1
+    return _gap(best, other) > best.error + bars * other.error
+
+
+def _with_doubt(reading: Reading, all_: Sequence[Reading]) -> Reading:
+    """A missed mode is part of the error, as far as no sampler excludes it."""
+    bounds = [
+        _gap(reading, r) + r.error for r in all_ if r.basis is Basis.UNGUIDED
+    ]
+    doubt = min([reading.doubt, *bounds])
+    return replace(reading, error=max(reading.error, doubt))
+
+
+def not_outweighed(readings: Sequence[Reading]) -> list[Reading]:
+    """A guide that misses a mode gives a low value with a small scatter."""
+    sampled = [r for r in readings if r.basis is not Basis.SERIES]
+    return [
+        r
+        for r in readings
+        if r not in sampled or not any(_outweighs(s, r) for s in sampled)
+    ]
+
+
+def _gap(a: Reading, b: Reading) -> float:
+    return abs(a.value - b.value) + abs(a.phase - b.phase)
+
+
+def _outweighs(high: Reading, low: Reading) -> bool:
+    return high.value - low.value > min(high.error, UNLIKELY) + low.error

@@ -1,0 +1,139 @@
+"""Error bars hold, and the rule distrusts what it should."""
+
+import math
+from dataclasses import replace
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+import quimb as qu
+import quimb.tensor as qtn
+from helpers import exact_log, grid, hyper_ising, ising, mapped
+
+import quimb_gbp as qg
+from quimb_gbp._ladders import Reading, rule
+from quimb_gbp._ladders.ladder import Basis
+from quimb_gbp._ladders.sampled import Annealed
+from quimb_gbp._ladders.series import Exact
+
+
+@pytest.fixture
+def inexact(monkeypatch):
+    monkeypatch.setattr(Exact, "cost", lambda _: math.inf)
+
+
+def within(tn, error, *terms, **options):
+    """Time is plentiful, so that a slow machine gives the same answer."""
+    return qg.estimate(tn, *terms, target_error=error, max_time=120, **options)
+
+
+def test_what_is_cheap_is_exact():
+    tn = mapped(grid(4, 4, dtype="complex128"), lambda x: x - 0.4)
+    tn.exponent = 2.0
+    found, z = within(tn, None), tn.contract(all)
+    assert (found.method, found.error) == ("exact", 0)
+    assert found.phase * math.exp(found.value) == pytest.approx(z, rel=1e-10)
+    psi = qtn.PEPS.rand(3, 3, 2, seed=0)
+    terms = {((0, 0), (1, 1)): qu.ham_heis(2)}
+    truth = psi.compute_local_expectation_exact(terms, optimize="greedy")
+    assert within(psi, None, terms).value == pytest.approx(truth, abs=1e-10)
+    assert within(psi, None).value == pytest.approx(exact_log(psi.make_norm()))
+
+
+CASES = {
+    "glass": (qg.models.spin_glass((6, 6), 1.0, True), 0.03),
+    "ordered magnet": (ising(7, 7, 0.7, cyclic=True), 0.01),
+    "in a weak field": (hyper_ising(6, 6, 0.7, h=0.02, cyclic=True), 0.02),
+    "ice": (qg.models.ice("square", (4, 6)), 0.05),
+    "boundary": (mapped(grid(6, 6), lambda x: x - 0.2), 1e-7),
+    "clusters": (grid(5, 5, cyclic=True, dtype="complex128"), 1e-4),
+}
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_the_truth_is_within_the_bar(case, inexact):
+    tn, target = CASES[case]
+    found = within(tn, target)
+    assert 0 < found.error <= target
+    assert abs(found.value - exact_log(tn)) < 1.5 * found.error
+
+
+def test_infinite_lattices():
+    found = within(qg.models.villain(0.4), 1e-4)
+    truth = 2 * qg.models.villain_exact(0.4).log_z
+    assert abs(found.value - truth) < found.error <= 1e-4
+    found = within(qg.models.ice("square"), 3e-3)
+    assert abs(found.value - 1.5 * math.log(4 / 3)) < found.error <= 3e-3
+
+
+def test_short_slow_and_growing_series_are_distrusted():
+    assert rule.of_series([1.0, 1.0001])[1] == math.inf
+    assert rule.of_series([0, 0.1, 0.12, 0.3, 0.9])[1] == math.inf
+    creeping = [1 / n**2 for n in range(2, 12)]
+    assert creeping[-1] < rule.of_series(creeping)[1] < 4 * creeping[-1]
+    fast = [(-0.1) ** n for n in range(6)]
+    assert 1e-5 < rule.of_series(fast)[1] < 1e-3
+
+
+def test_few_or_wild_runs_are_distrusted():
+    assert rule.of_runs([9] * 3, [1, 1, 1])[1] == math.inf
+    assert rule.of_runs([9] * 6, [0, -4, -4, -3, -6, -5])[1] == math.inf
+    rng = np.random.default_rng(0)
+    runs = np.log(rng.gamma(50, 1 / 50, (400, 8)))
+    value, error = np.transpose([rule.of_runs([999] * 8, x) for x in runs])
+    assert 0.92 < np.mean(abs(value) < error) < 0.99
+
+
+def test_methods_check_each_other():
+    low = Reading("low", 0.0, 0.001, ladder="a", basis=Basis.GUIDED)
+    high = Reading("high", 0.7, 0.05, ladder="b", basis=Basis.UNGUIDED)
+    assert rule.verdict([low]).error == math.inf
+    assert rule.verdict([low, high]) == high
+    a, b = (replace(r, basis=Basis.SERIES) for r in (low, high))
+    assert rule.verdict([a, b]).error == pytest.approx(0.7)
+    vague = replace(high, value=0.1, error=0.2)
+    doubted = rule.verdict([replace(low, doubt=1.0), vague])
+    assert doubted.error >= 0.2
+
+
+def test_ctrl_c_returns_the_best_so_far(inexact, monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(Annealed, "step", interrupt)
+    tn = CASES["glass"][0]
+    found = within(tn, None)
+    assert found.value == pytest.approx(exact_log(tn), abs=1)
+
+
+def test_no_time_gives_a_value_without_a_bar():
+    found = qg.estimate(tn := ising(12, 12, 0.2), max_time=0)
+    assert found.error == math.inf
+    assert found.value == pytest.approx(exact_log(tn), abs=1)
+
+
+def test_it_prints_shows_and_plots(inexact, capsys):
+    found = within(CASES["glass"][0], 0.1, progbar=True)
+    assert "±" in capsys.readouterr().err
+    shown = replace(found, value=1.23456, error=0.012, method="<m>", seconds=2)
+    assert str(shown) == "1.235 ± 0.012 (<m>, 2.00 s)"
+    page = shown._repr_html_()
+    assert "&lt;m&gt;" in page and page.count("<tr>") == len(found.history) + 1
+    figure, ax = found.plot()
+    assert len(ax.get_legend().texts) == len({r.ladder for r in found.history})
+    plt.close(figure)
+
+
+@pytest.mark.parametrize(
+    "tn, terms, options, text",
+    [
+        (grid(2, 2), None, {"max_time": -1}, "max_time"),
+        (grid(2, 2), None, {"max_time": math.inf}, "target_error"),
+        (grid(2, 2), None, {"target_error": -1}, "target_error"),
+        (grid(2, 2), {0: np.eye(2)}, {}, "needs a ket"),
+        (qtn.MPS_w_state(3), {0: np.tri(2)}, {}, "Hermitian"),
+    ],
+)
+def test_bad_input_is_refused(tn, terms, options, text):
+    with pytest.raises(ValueError, match=text):
+        qg.estimate(tn, terms, **options)
