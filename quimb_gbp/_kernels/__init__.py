@@ -5,7 +5,7 @@ from .batched import BatchedKernel
 from .choose import batched_kernel, choose_kernel
 from .passes import Passes
 from .plan import Plan, make_plan
-from .table import TableKernel
+from .tables import TableKernel
 
 __all__ = [
     "BatchedKernel",

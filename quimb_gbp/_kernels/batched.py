@@ -12,7 +12,6 @@ import numpy as np
 
 from .. import _backend as bk
 from .._backend import Array
-from .._compiled import compiled
 from .._network import Network
 from .._ragged import Ints, Ragged, equal_rows, scramble
 from .base import Kernel
@@ -27,16 +26,7 @@ class Schedule:
 
     def __init__(self, plan: Plan, network: Network, parallel: bool) -> None:
         self.jobs = JobMaker(plan, network)
-        colour = np.zeros(len(plan.counts), dtype=np.int64)
-        if not parallel and len(colour):
-            order = np.argsort(-plan.children.sizes.lengths, kind="stable")
-            links = plan.parent_links
-            colour -= 1
-            _colour(
-                order, plan.child_links, plan.link_parent, links.ptr,
-                plan.link_child[links.data], colour,
-                np.full(len(colour) + 1, -1),
-            )  # fmt: skip
+        colour = np.zeros_like(plan.counts) if parallel else plan.colours
         self.colours = Ragged.groups(colour).rows()
         self.batches = [
             make_batches(self.jobs.cavities(links))
@@ -274,25 +264,3 @@ def _jitted_batch() -> Callable[..., Any]:
     import jax
 
     return jax.jit(evaluate, static_argnums=(0, 1))
-
-
-@compiled
-def _colour(
-    order: Ints,
-    child_links: Ints,
-    link_parent: Ints,
-    sibling_ptr: Ints,
-    siblings: Ints,
-    colour: Ints,
-    taken: Ints,
-) -> None:
-    """Give each child the first colour that no child of its parents has."""
-    for b in order:
-        for link in range(child_links[b], child_links[b + 1]):
-            a = link_parent[link]
-            for e in range(sibling_ptr[a], sibling_ptr[a + 1]):
-                if colour[siblings[e]] >= 0:
-                    taken[colour[siblings[e]]] = b
-        colour[b] = 0
-        while taken[colour[b]] == b:
-            colour[b] += 1

@@ -10,7 +10,7 @@ from .._network import Network
 from .base import Kernel
 from .batched import BatchedKernel, Schedule
 from .plan import Plan
-from .table import TableKernel, table_cost
+from .tables import TableKernel, table_cost
 
 # Tables with at most this many entries a link always beat contractions.
 _SMALL_TABLE = 8192

@@ -7,7 +7,8 @@ from functools import cached_property
 
 import numpy as np
 
-from .._ragged import Ints, Ragged, pointers, scramble
+from .._compiled import compiled
+from .._ragged import Ints, Ragged, classify, pointers, scramble
 from .._regions import Hierarchy
 from .._regions.sets import Placed, positions
 
@@ -75,6 +76,29 @@ class Plan:
         ptr = np.bincount(self.link_parent, minlength=len(self.parents))
         return Ragged(pointers(ptr), order)
 
+    @cached_property
+    def colours(self) -> Ints:
+        """A colour for each child, unlike those that share a parent with it.
+
+        Children that lie alike in their parents are coloured together, which
+        makes the pattern on a lattice periodic.
+        """
+        places = Ragged(self.child_links, self.link_columns.sequence_hash())
+        kind = classify(places.set_hash())[1]
+        common = np.bincount(kind)[kind]
+        order = np.lexsort((kind, -common, -self.children.sizes.lengths))
+        links, colour = self.parent_links, np.full(len(kind), -1)
+        siblings = self.link_child[links.data]
+        _colour(
+            order,
+            self.child_links,
+            self.link_parent,
+            links.ptr,
+            siblings,
+            colour,
+        )
+        return colour
+
     def stiffness(self, convex: float) -> Ints:
         """The weight of each child's held belief in its update.
 
@@ -133,3 +157,25 @@ def _level(hierarchy: Hierarchy, regions: Ragged, inside: Placed) -> Level:
         Ragged(ptr, inside.inner[order]),
         columns.take(order),
     )
+
+
+@compiled
+def _colour(
+    order: Ints,
+    child_links: Ints,
+    link_parent: Ints,
+    sibling_ptr: Ints,
+    siblings: Ints,
+    colour: Ints,
+) -> None:
+    """Give each child the first colour that no child of its parents has."""
+    taken = np.full(len(colour) + 1, -1)
+    for b in order:
+        for link in range(child_links[b], child_links[b + 1]):
+            a = link_parent[link]
+            for e in range(sibling_ptr[a], sibling_ptr[a + 1]):
+                if colour[siblings[e]] >= 0:
+                    taken[colour[siblings[e]]] = b
+        colour[b] = 0
+        while taken[colour[b]] == b:
+            colour[b] += 1

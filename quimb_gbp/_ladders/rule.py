@@ -22,7 +22,7 @@ VAGUE = 10.0
 #: What two equal modes that a guide has missed add to ln Z.
 MISSED_MODE = math.log(3)
 #: A series that creeps one way has this many geometric tails still to go.
-TAIL = 3.0
+TAIL = 2.5
 ROUNDING = 1e-11
 
 
@@ -41,10 +41,19 @@ def of_series(values: Sequence[float]) -> tuple[int, float]:
     errors = [
         w * c * memory**k for k, (w, c) in enumerate(zip(WEIGHTS, recent))
     ]
-    if steps[-1] * steps[-2] > 0:
-        ratio = min(ratios[0], 0.97) if max(ratios) < 1 else 0.5
-        errors.append(TAIL * recent[0] * ratio / (1 - ratio))
-    return last, float(max(*errors, floor))
+    return last, float(max(*errors, _tail(steps), floor))
+
+
+def _tail(steps: np.ndarray) -> float:
+    """What is still to come, if the last steps all went one way."""
+    # in pairs if possible, since odd and even sizes often differ
+    for width in (2, 1):
+        recent = steps[-2 * width :]
+        if len(recent) == 2 * width and (recent * steps[-1] > 0).all():
+            before, now = abs(recent.reshape(2, width).sum(axis=1))
+            ratio = min(now / before, 0.95) if now < before else 0.5
+            return TAIL * now * ratio / (1 - ratio)
+    return 0.0
 
 
 def _of_erratic(values: Sequence[float]) -> tuple[int, float]:
@@ -54,7 +63,7 @@ def _of_erratic(values: Sequence[float]) -> tuple[int, float]:
     if changes[-1] > changes[0]:
         return calm, math.inf
     spread = abs(np.subtract(values[calm - 1 :], values[calm])).max()
-    return calm, float(WEIGHTS[0] * spread)
+    return calm, float(WEIGHTS[0] * max(spread, changes[-5:].max() / 2))
 
 
 def of_runs(

@@ -37,7 +37,8 @@ class Recipe:
         return Ragged.from_pairs(source.factor[own], own, len(self.plain))
 
     def terms(self, source: Source, tensors: Ints) -> list[Term]:
-        return [(source.arrays[i], self.labels[i].tolist()) for i in tensors]
+        own = np.asarray(tensors).tolist()
+        return [(source.arrays[i], self.labels[i].tolist()) for i in own]
 
     def axes(
         self, layout: Layout, factor: int, terms: list[Term]
@@ -47,8 +48,8 @@ class Recipe:
         order = []
         for code in layout.scopes[factor].tolist():
             step, variable = divmod(code, layout.count)
-            own = layout.fused[variable] + len(layout.names) * step
-            order += own.tolist()
+            shift = len(layout.names) * step
+            order += [k + shift for k in layout.fused[variable].tolist()]
         order += self.inner[factor].tolist()
         return {k: sizes[k] for k in order if k in sizes}
 

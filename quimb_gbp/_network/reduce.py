@@ -10,10 +10,9 @@ import numpy as np
 
 from .. import _backend as bk
 from .._backend import Array
-from .._clock import check_time
 from .._ragged import Ints, Ragged, classify, scramble
-from .._scaled import Term, contract_terms
 from .layout import Layout
+from .merge import Job, merge_all
 from .network import Network, Recipe
 from .source import Source
 from .tables import Tables
@@ -100,11 +99,10 @@ def assemble(
         first = members.data[members.ptr[:-1]].tolist()
         pieces = [source.arrays[i] for i in first]
         logs.append(np.zeros(len(pieces)))
-        for f in np.flatnonzero(~recipe.plain).tolist():
-            check_time()
-            terms = recipe.terms(source, members[f])
-            output = recipe.axes(layout, f, terms)
-            pieces[f], logs[layer][f] = _merge(terms, output)
+        joined = np.flatnonzero(~recipe.plain).tolist()
+        jobs = (_job(source, layout, recipe, f, members[f]) for f in joined)
+        for f, (piece, log) in zip(joined, merge_all(jobs)):
+            pieces[f], logs[layer][f] = piece, log
         layers.append(_tabulate(pieces, layout, bk.is_boxed(source.like)))
     network = Network(layout, tuple(layers), source, recipe, np.array(logs))
     network.require_finite()
@@ -162,13 +160,11 @@ def _scopes(
     return scopes, count, lone
 
 
-def _merge(terms: list[Term], output: dict[Any, int]) -> tuple[Array, float]:
-    """Contract tensors, take diagonals and transpose, to `output`."""
-    array, labels = terms[0]
-    if len(terms) == 1 and sorted(labels) == sorted(output):  # type: ignore[type-var]
-        axes = [labels.index(label) for label in output]
-        return bk.namespace(array).transpose(array, axes), 0.0
-    return contract_terms(terms, output)
+def _job(
+    source: Source, layout: Layout, recipe: Recipe, factor: int, tensors: Ints
+) -> Job:
+    terms = recipe.terms(source, tensors)
+    return terms, recipe.axes(layout, factor, terms)
 
 
 def _tabulate(pieces: list[Array], layout: Layout, live: bool) -> Tables:

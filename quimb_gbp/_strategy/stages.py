@@ -16,8 +16,10 @@ from .settings import Settings
 Course = Generator[Attempt, Outcome, Outcome]
 
 _PLAIN_BP = [Stage(0, 1, 0.0, False, 20), Stage(0, 2, 0.5, True, 100)]
-# Half the convex term and one inner sweep: fastest, but it can collapse.
-_LOOSE = [Stage(0.5, 1, 0.0, True, 60)]
+# Half the convex term: fastest, but it can collapse. Parents with more than
+# `_FEW_LINKS`, as in 3D, need a second inner sweep.
+_LOOSE = [Stage(0.5, 1, 0.0, True, 60), Stage(0.5, 2, 0.0, True, 60)]
+_FEW_LINKS = 6
 DOUBLE_LOOP = [
     Stage(1, 2, 0.0, True, 800),
     Stage(1, 3, 0.2, True, 1200),
@@ -50,9 +52,9 @@ def choose_stages(
     elif settings.method == "double-loop":
         stages = double_loop
     elif positive:
-        stages = (
-            _PLAIN_BP if bethe else _LOOSE * int(lowest > -2)
-        ) + double_loop
+        many = hierarchy.essential.sum() > _FEW_LINKS * len(hierarchy.parents)
+        loose = [_LOOSE[int(many)]] * int(lowest > -2)
+        stages = (_PLAIN_BP if bethe else loose) + double_loop
     elif bethe:
         stages = _SIGNED_BP + _SIGNED_LAST
     else:

@@ -1,4 +1,4 @@
-"""The compiled kernel, in which each parent is a table of beliefs."""
+"""The tables of a plan, and all that is asked of them."""
 
 from __future__ import annotations
 
@@ -11,14 +11,18 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.special import entr
 
-from .. import _backend as bk
-from .._clock import check_time
-from .._network import Network
-from .._ragged import Ints, Ragged, classify, equal_rows, pointers, scramble
-from . import table_loops as loops
-from .base import Kernel, Messages
-from .plan import Level, Plan
+from ... import _backend as bk
+from ..._clock import check_time
+from ..._network import Network
+from ..._ragged import Ints, Ragged, classify, equal_rows, pointers, scramble
+from ..base import Kernel, Messages
+from ..plan import Level, Plan
+from .children import Rule
+from .lanes import blocks_of, packs_of
+from .parents import Arrays, rebuild, totals
+from .prune import Ends, prune
 from .supports import Shapes, expected_entries, list_supports
+from .sweep import Lanes, sweep
 
 # Weights are built in pieces of about this many entries.
 _PIECE = 2**18
@@ -29,11 +33,12 @@ def table_cost(plan: Plan, network: Network) -> tuple[float, float]:
     parents = expected_entries(plan.parents, network)
     children = expected_entries(plan.children, network)
     width = 16 if bk.is_complex(network.like) else 8
-    work = parents @ (1.0 + plan.parent_links.lengths)
+    links = np.bincount(plan.link_parent, minlength=len(parents))
+    work = parents @ (1.0 + links)
     state = children[plan.link_child].sum() + children.sum()
     # regions of one shape share their maps
     shapes = classify(plan.parents.sizes.sequence_hash())[0]
-    maps = min(work, 64 * parents[shapes] @ plan.parent_links.lengths[shapes])
+    maps = min(work, 64 * parents[shapes] @ links[shapes])
     # the solver's copies of the state: a huge one has a shorter history
     memory = (
         width * (2 * parents.sum() + (22 if state < 2**24 else 16) * state)
@@ -55,18 +60,26 @@ class TableKernel(Kernel):
         self._children = list_supports(plan.children, network, most, False)
         super().__init__(plan, network, self._children.sizes)
         self.like = np.zeros(0, np.result_type(network.like, np.float64))
-        self._parallel = parallel
         self._floor = 1e-150 if self.positive else 1e-30
-        self._parent_ptr = pointers(self._parents.sizes)
-        self._weight, self._scale = self._weights(plan.parents, self._parents)
-        self.child_weight, self.child_scale = self._weights(
-            plan.children, self._children
+        self._link_map, maps = self._maps()
+        colour = np.zeros_like(plan.counts) if parallel else plan.colours
+        self._lanes = Lanes(
+            *blocks_of(
+                plan,
+                self._parents.sizes,
+                self.link_ptr,
+                self._link_map,
+                maps,
+                colour,
+            ),
+            packs_of(plan, self.link_ptr, self.child_ptr, colour),
         )
-        self._wiring = (
-            self._parent_ptr,
-            plan.link_parent,
-            self.link_ptr,
-            *self._maps(),
+        self._start, self._stride = self._lanes.blocks.places()
+        self._weight, self._scale = self._weights(
+            plan.parents, self._parents, self._start, self._stride
+        )
+        self.child_weight, self.child_scale = self._weights(
+            plan.children, self._children, self.child_ptr, np.ones_like(colour)
         )
         self._pruned = np.zeros(0, dtype=np.int64)
         if self.positive and not self._weight.all():
@@ -74,59 +87,38 @@ class TableKernel(Kernel):
             self._prune(self._weight, self.child_weight)
             self._pruned = np.flatnonzero(allowed & (self.child_weight == 0))
         self._belief = np.empty_like(self._weight)
-        room = np.diff(self.child_ptr) * (np.diff(plan.child_links) + 1)
-        self._scratch = np.empty((2, room.max(initial=0)), self.like.dtype)
+        self._flow = np.empty(self.split, self.like.dtype)
         self._stiffness: dict[float, np.ndarray] = {}
-        self._ratio = np.empty(self.split, self.like.dtype)
-        #: the state that `_belief` was last built or updated for
-        self._current: np.ndarray | None = None
 
     def sweep(
         self, x: np.ndarray, count: int, damping: float, convex: float
     ) -> tuple[np.ndarray, list[float]]:
-        plan = self.plan
         if convex not in self._stiffness:
-            self._stiffness[convex] = plan.stiffness(convex)
-        new, ratio = x.copy(), self._ratio
-        pending = np.full(len(plan.parents), -1)
-        residuals: list[float] = []
-        # if this call is interrupted, the tables belong to no state
-        fresh, self._current = x is self._current, None
+            packs = self._lanes.packs
+            first = packs.children[packs.lane_ptr[:-1]]
+            self._stiffness[convex] = self.plan.stiffness(convex)[first]
+        new, stiffness = x.copy(), self._stiffness[convex]
+        arrays = Arrays(
+            self._weight, self.child_weight, self._belief,
+            new, x if convex else new, self._flow,
+        )  # fmt: skip
+        rule = Rule(
+            stiffness,
+            float(damping),
+            self._floor,
+            bool(self.positive),
+            self.strict,
+        )
+        residuals = []
         for i in range(count):
             if i:
                 check_time()
-            if self._parallel or not (i or fresh):
-                self._rebuild(new)
-                self._current = None
-            residuals.append(
-                loops.sweep(
-                    self._belief,
-                    *self._wiring,
-                    plan.child_links,
-                    self.child_ptr,
-                    self.child_weight,
-                    plan.counts,
-                    self._stiffness[convex],
-                    new,
-                    x if convex else new,
-                    ratio,
-                    pending,
-                    self._scratch,
-                    float(damping),
-                    self._floor,
-                    self.positive,
-                    self._parallel,
-                    i == count - 1,
-                    self.strict,
-                    bk.is_complex(x),
-                )
-            )
-        self._current = new
+            residuals.append(sweep(self._lanes, arrays, rule, i == 0))
         return new, residuals
 
     def parent_logs(self, x: np.ndarray) -> np.ndarray:
         scale = self._rebuild(x)
-        sums = np.add.reduceat(self._belief, self._parent_ptr[:-1])
+        sums = totals(self._lanes.blocks, self._belief)
         with np.errstate(divide="ignore", invalid="ignore"):
             logs = np.log(sums if self.positive else sums.astype(complex))
         return logs + scale + self._scale
@@ -134,17 +126,19 @@ class TableKernel(Kernel):
     def parent_entropies(self, x: np.ndarray) -> np.ndarray:
         """The entropy of each parent's belief, which must be non-negative."""
         self._rebuild(x)
-        rows = Ragged(self._parent_ptr, self._belief)
-        p = rows.data / rows.spread(rows.reduce(np.add, rows.data))
-        return rows.reduce(np.add, entr(p))
+        sums = totals(self._lanes.blocks, self._belief)
+        return totals(self._lanes.blocks, entr(self._belief)) / sums + np.log(
+            sums
+        )
 
     def is_empty(self) -> bool:
         weight = self._weight
-        if not self.positive and not weight.all():
+        if weight.all():
+            return False
+        if not self.positive:
             weight = abs(weight)
             self._prune(weight, abs(self.child_weight))
-        starts = self._parent_ptr[:-1]
-        return not np.logical_or.reduceat(weight != 0, starts).all()
+        return not totals(self._lanes.blocks, weight).all()
 
     def ruled_out(self) -> np.ndarray:
         return self.child_weight == 0
@@ -176,8 +170,7 @@ class TableKernel(Kernel):
         self, x: np.ndarray, parents: Ints, columns: Ragged
     ) -> Iterator[tuple[Ints, np.ndarray]]:
         """Parents' beliefs summed onto some columns, as rows of any scale."""
-        if x is not self._current or self._parallel:
-            self._rebuild(x)
+        self._rebuild(x)
         shapes = self._parents.shape[parents]
         for ids in equal_rows(scramble(shapes, columns.sequence_hash())):
             support, own = (
@@ -193,11 +186,12 @@ class TableKernel(Kernel):
             onto = csr_array(
                 (np.ones(len(keys)), (entries, keys)), (len(keys), size)
             )
-            yield (
-                ids,
-                self._belief[self._parent_ptr[parents[ids], None] + entries]
-                @ onto,
+            start, stride = (
+                self._start[parents[ids]],
+                self._stride[parents[ids]],
             )
+            rows = self._belief[start[:, None] + stride[:, None] * entries]
+            yield ids, rows @ onto
 
     def regions(
         self, x: np.ndarray
@@ -213,14 +207,9 @@ class TableKernel(Kernel):
             np.maximum(self._belief, 1e-300 * (self._weight > 0)),
         )
         for a, shape in enumerate(self._parents.shape):
-            own = belief[slice(*self._parent_ptr[a : a + 2])]
-            yield (
-                plan.parents.variables[a],
-                self._parents.supports[shape].keys,
-                own,
-                1,
-                None,
-            )
+            keys, step = self._parents.supports[shape].keys, self._stride[a]
+            own = belief[self._start[a] :: step][: len(keys)]
+            yield plan.parents.variables[a], keys, own, 1, None
         r, weight = x[self.split :], self.child_weight
         rest = -np.bincount(
             self.child_entry(), np.log(x[: self.split]), len(r)
@@ -241,21 +230,18 @@ class TableKernel(Kernel):
             )
 
     def _rebuild(self, x: np.ndarray) -> np.ndarray:
-        links, scale = self.plan.parent_links, np.empty(len(self._scale))
-        self._current = None
-        loops.rebuild(
-            self._belief, *self._wiring, links.ptr, links.data, self._weight,
-            x, scale,
-        )  # fmt: skip
-        self._current = x
-        return scale
+        return rebuild(self._lanes.blocks, self._weight, x, self._belief)
 
     def _prune(self, weight: np.ndarray, child_weight: np.ndarray) -> None:
-        seen = np.zeros(np.diff(self.child_ptr).max(initial=0), np.int64)
-        loops.prune(
-            weight, *self._wiring, self.plan.link_child, self.child_ptr,
-            child_weight, seen,
-        )  # fmt: skip
+        start, step, ptr = self._start, self._stride, self.child_ptr
+        stop = start + step * self._parents.sizes
+        ends = Ends(
+            np.column_stack([start, stop, step])[self.plan.link_parent],
+            np.column_stack([ptr[:-1], ptr[1:]])[self.plan.link_child],
+            self._link_map,
+            self._lanes.blocks.maps,
+        )
+        prune(ends, weight, child_weight)
 
     def _maps(self) -> tuple[Ints, Ints]:
         """Where each link's map starts, and all maps."""
@@ -278,12 +264,12 @@ class TableKernel(Kernel):
         return starts[kind], maps
 
     def _weights(
-        self, level: Level, shapes: Shapes
+        self, level: Level, shapes: Shapes, start: Ints, stride: Ints
     ) -> tuple[np.ndarray, np.ndarray]:
         """Each region's product of factors, and the logarithm taken out."""
-        tables, ptr = self.network.layers[0], pointers(shapes.sizes)
+        tables, size = self.network.layers[0], shapes.sizes.sum()
         data = tables.data.astype(self.like.dtype, copy=False)
-        weight, scale = np.ones(ptr[-1], data.dtype), np.zeros(len(level))
+        weight, scale = np.ones(size, data.dtype), np.zeros(len(level))
         for support, members in zip(shapes.supports, shapes.members.rows()):
             placements, n = level.placements(members[0]), len(support.keys)
             if not placements:
@@ -295,10 +281,13 @@ class TableKernel(Kernel):
                 check_time()
                 slot = level.factors.ptr[part]
                 block, scale[part] = _product(
-                    data[tables.start[level.factors.data[slot + i], None] + at]
-                    for i, at in enumerate(entries)
+                    data[
+                        tables.start[level.factors.data[slot + i], None] + own
+                    ]
+                    for i, own in enumerate(entries)
                 )
-                weight[ptr[part, None] + np.arange(n)] = block
+                at = start[part, None] + stride[part, None] * np.arange(n)
+                weight[at] = block
         return weight, scale
 
 

@@ -11,11 +11,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._clock import check_time
-from .._errors import TooLargeError
-from .._network import Network
-from .._ragged import Ints, Ragged, classify, scramble
-from .plan import Level
+from ..._clock import check_time
+from ..._errors import TooLargeError
+from ..._network import Network
+from ..._ragged import Ints, Ragged, classify, scramble
+from ..plan import Level
 
 # Smaller regions keep their zeros, so that more of them share one shape.
 _ALWAYS_DENSE = 256

@@ -1,0 +1,270 @@
+"""The children's half of a sweep: from marginals to beliefs and messages.
+
+Arrays have the axes (entry, lane). An entry of weight zero is *dead*: it is 0
+in all that is worked out here, and keeps its value in the state.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._compiled import exp, fused, larger, log, over, root_of_sign, sign
+from .lanes import Packs, fetched, store
+from .parents import Arrays, Floats
+
+
+class Rule(NamedTuple):
+    #: by pack: the weight of the held belief, as in `Plan.stiffness`
+    stiffness: Floats
+    damping: float
+    #: no live entry falls below this, since messages are divided out again
+    floor: float
+    positive: bool
+    #: whether the residual also counts how far the messages move
+    strict: bool
+
+
+@fused
+def update(packs: Packs, p: int, arrays: Arrays, rule: Rule) -> float:
+    """Update one pack, and return its largest residual."""
+    lanes = slice(packs.lane_ptr[p], packs.lane_ptr[p + 1])
+    starts, own = packs.link_starts[lanes], packs.child_starts[lanes]
+    links, n, split = packs.links[p], packs.entries[p], len(arrays.flow)
+    weight = fetched(arrays.child_weight, own, n)
+    old = fetched(arrays.x[split:], own, n)
+    held = fetched(arrays.anchor[split:], own, n)
+    messages = fetched(arrays.x, starts, links * n)
+    flow = fetched(arrays.flow, starts, links * n)
+
+    cavities, new = np.empty_like(flow), np.ones_like(old)
+    for j in range(links):
+        at = slice(j * n, (j + 1) * n)
+        _cavity(flow[at], messages[at], weight, rule.floor, cavities[at])
+        _multiply(new, cavities[at])
+    stiff = rule.stiffness[p]
+    if stiff or links + packs.counts[p] > 1:
+        root = links + packs.counts[p] + stiff
+        new = _root(new, held, old, weight, stiff, root, rule.positive)
+    moved = _normalise(new, old, held, weight, rule.floor)
+    worst = _worst(0.0, moved) if stiff else 0.0
+    for j in range(links):
+        at = slice(j * n, (j + 1) * n)
+        gaps = _reply(flow[at], messages[at], cavities[at], new, weight, rule)
+        worst = _worst(worst, gaps)
+
+    store(arrays.x[split:], own, old)
+    store(arrays.x, starts, messages)
+    store(arrays.flow, starts, flow)
+    return worst
+
+
+@fused
+def worse(a: float, b: float) -> float:
+    """The larger, where NaN is larger than all."""
+    return a if b <= a or a != a else b
+
+
+@fused
+def _worst(worst: float, residuals: Floats) -> float:
+    for residual in residuals:
+        worst = worse(worst, residual)
+    return worst
+
+
+@fused
+def _inverse_peaks(values: Floats) -> Floats:
+    peak = np.zeros(values.shape[1])
+    for i in range(len(values)):
+        for lane in range(len(peak)):
+            peak[lane] = larger(peak[lane], abs(values[i, lane]))
+    for lane in range(len(peak)):
+        peak[lane] = 1 / peak[lane]
+    return peak
+
+
+@fused
+def _overlap(a: Floats, b: Floats, weight: Floats) -> tuple[Floats, Floats]:
+    """The size of `b`, and the phase that turns ``weight * a`` towards it."""
+    size, turn = np.zeros(b.shape[1]), np.zeros(b.shape[1], b.dtype)
+    for i in range(len(b)):
+        for lane in range(len(size)):
+            size[lane] += abs(b[i, lane])
+            turn[lane] += np.conj(weight[i, lane] * a[i, lane]) * b[i, lane]
+    for lane in range(len(size)):
+        turn[lane] = sign(turn[lane])
+    return size, turn
+
+
+@fused
+def _cavity(
+    marginal: Floats,
+    message: Floats,
+    weight: Floats,
+    floor: float,
+    out: Floats,
+) -> None:
+    """The marginal without this message and the child's own factors."""
+    for i in range(len(out)):
+        for lane in range(out.shape[1]):
+            w = weight[i, lane]
+            value = over(over(marginal[i, lane], message[i, lane]), w)
+            out[i, lane] = value if w != 0 else w
+    scale = _inverse_peaks(out)
+    for i in range(len(out)):
+        for lane in range(len(scale)):
+            value = out[i, lane] * scale[lane]
+            lost = (abs(value) < floor) & (weight[i, lane] != 0)
+            out[i, lane] = floor if lost else value
+
+
+@fused
+def _multiply(product: Floats, factor: Floats) -> None:
+    """Multiply, and keep the largest entry at 1."""
+    for i in range(len(product)):
+        for lane in range(product.shape[1]):
+            product[i, lane] *= factor[i, lane]
+    scale = _inverse_peaks(product)
+    for i in range(len(product)):
+        for lane in range(len(scale)):
+            product[i, lane] *= scale[lane]
+
+
+@fused
+def _root(
+    product: Floats,
+    held: Floats,
+    old: Floats,
+    weight: Floats,
+    stiff: float,
+    root: float,
+    positive: bool,
+) -> Floats:
+    """``(product * held**stiff) ** (1 / root)``."""
+    out = np.empty_like(product)
+    a, b, w, flat = product.ravel(), held.ravel(), weight.ravel(), out.ravel()
+    # three short loops overlap better in the processor than one long one
+    logs = np.empty(len(flat))
+    for i in range(len(flat)):
+        logs[i] = log(larger(abs(a[i]), 1e-300))
+    for i in range(len(flat) if stiff else 0):
+        logs[i] += stiff * log(abs(b[i]))
+    for i in range(len(flat)):
+        size = exp(larger(logs[i] * (1 / root), -700.0))
+        flat[i] = size if w[i] != 0 else 0.0
+    if not positive:
+        _add_phases(out, product, held, old, weight, int(stiff), int(root))
+    return out
+
+
+@fused
+def _add_phases(
+    out: Floats,
+    product: Floats,
+    held: Floats,
+    old: Floats,
+    weight: Floats,
+    stiff: int,
+    root: int,
+) -> None:
+    """The phase's root is taken of its ratio to the old one, near 1."""
+    ratio = np.empty(len(out), out.dtype)
+    for lane in range(out.shape[1]):
+        turn = 0 * old[0, lane]
+        for i in range(len(out)):
+            ratio[i], back = (
+                sign(product[i, lane]),
+                np.conj(sign(old[i, lane])),
+            )
+            for _ in range(stiff):
+                ratio[i] *= sign(held[i, lane])
+            for _ in range(root):
+                ratio[i] *= back
+            turn += ratio[i] * abs(weight[i, lane] * old[i, lane])
+        turn = np.conj(sign(turn))
+        for i in range(len(out)):
+            phase = root_of_sign(ratio[i] * turn, root)
+            out[i, lane] *= phase * sign(old[i, lane])
+
+
+@fused
+def _normalise(
+    new: Floats, old: Floats, held: Floats, weight: Floats, floor: float
+) -> Floats:
+    """Give `new` a belief of size 1 in phase with `old`, which it replaces.
+
+    Returns how far each belief is from the held one.
+    """
+    size, turn = _overlap(old, weight * new, weight)
+    moved = np.zeros(len(size))
+    for lane in range(len(size)):
+        turn[lane] = np.conj(turn[lane]) * (1 / size[lane])
+    for i in range(len(new)):
+        for lane in range(len(size)):
+            new[i, lane] = value = new[i, lane] * turn[lane]
+            moved[lane] += abs(weight[i, lane] * (value - held[i, lane]))
+            value = floor if abs(value) < floor else value
+            old[i, lane] = value if weight[i, lane] != 0 else old[i, lane]
+    return moved
+
+
+@fused
+def _reply(
+    flow: Floats,
+    message: Floats,
+    cavity: Floats,
+    new: Floats,
+    weight: Floats,
+    rule: Rule,
+) -> Floats:
+    """Replace one link's message, and its marginal by the message's change.
+
+    Returns the distance between the marginal and the child's new belief.
+    """
+    size, turn = _overlap(new, flow, weight)
+    shrink, gap, kept = 1 / size, np.zeros(len(size)), np.zeros(len(size))
+    for i in range(len(flow)):
+        for lane in range(len(size)):
+            w, aim = weight[i, lane], new[i, lane] * turn[lane]
+            gap[lane] += abs(flow[i, lane] * shrink[lane] - w * aim)
+            kept[lane] += abs(cavity[i, lane] * message[i, lane] * w)
+            cavity[i, lane] = over(aim, cavity[i, lane]) if w != 0 else w
+    if rule.strict:
+        _add_movement(gap, cavity, message, weight)
+    if rule.damping:
+        _damp(cavity, message, weight, rule.damping, 1 / kept)
+    scale = _inverse_peaks(cavity)
+    # with this factor, the parent's table comes to a size of about 1
+    gain, floor = kept * shrink / scale, rule.floor
+    for i in range(len(flow)):
+        for lane in range(len(size)):
+            w, was = weight[i, lane], message[i, lane]
+            value = cavity[i, lane] * scale[lane]
+            value = floor if abs(value) < floor else value
+            flow[i, lane] = over(value, was) * gain[lane] if w != 0 else w
+            message[i, lane] = value if w != 0 else was
+    return gap
+
+
+@fused
+def _damp(
+    new: Floats, old: Floats, weight: Floats, damping: float, scale: Floats
+) -> None:
+    """With `scale`, the old message gives a marginal of size 1 too."""
+    for i in range(len(new)):
+        for lane in range(len(scale)):
+            step = damping * (old[i, lane] * scale[lane] - new[i, lane])
+            new[i, lane] += step if weight[i, lane] != 0 else 0
+
+
+@fused
+def _add_movement(
+    gap: Floats, new: Floats, old: Floats, weight: Floats
+) -> None:
+    old = old * (weight != 0)
+    a, b = _inverse_peaks(new), _inverse_peaks(old)
+    for i in range(len(new)):
+        for lane in range(len(gap)):
+            moved = abs(new[i, lane] * a[lane] - old[i, lane] * b[lane])
+            gap[lane] = larger(gap[lane], moved)

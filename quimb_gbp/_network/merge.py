@@ -1,0 +1,82 @@
+"""Join the tensors of many factors, those of one pattern in a stack."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Hashable, Iterable
+from typing import Any
+
+import numpy as np
+
+from .. import _backend as bk
+from .._backend import Array
+from .._clock import check_time
+from .._scaled import Term, contract_terms
+
+#: One factor's tensors with their labels, and its own labels and sizes.
+Job = tuple[list[Term], dict[Any, int]]
+#: An array, and the logarithm of the scale that was taken out of it.
+Merged = tuple[Array, float]
+
+# Stacking pays when all the labels of a factor span no more than this.
+_SMALL = 2**12
+# The most factors in a stack.
+_STACK = 2**9
+
+
+def merge_all(jobs: Iterable[Job]) -> list[Merged]:
+    out: dict[int, Merged] = {}
+    alike: dict[Hashable, dict[int, Job]] = {}
+    for i, job in enumerate(jobs):
+        check_time()
+        if (key := _pattern(*job)) is None:
+            out[i] = _merge(*job)
+            continue
+        alike.setdefault(key, {})[i] = job
+        if len(alike[key]) == _STACK:
+            out |= _merge_alike(alike.pop(key))
+    for stack in alike.values():
+        check_time()
+        out |= _merge_alike(stack)
+    return [out[i] for i in range(len(out))]
+
+
+def _merge(terms: list[Term], output: dict[Any, int]) -> Merged:
+    """Contract tensors, take diagonals and transpose, to `output`."""
+    array, labels = terms[0]
+    if len(terms) == 1 and sorted(labels) == sorted(output):  # type: ignore[type-var]
+        axes = [labels.index(label) for label in output]
+        return bk.namespace(array).transpose(array, axes), 0.0
+    return contract_terms(terms, output)
+
+
+def _pattern(terms: list[Term], output: dict[Any, int]) -> Hashable | None:
+    """What factors must share to be stacked, if this one can be."""
+    if len(terms) < 2 or any(type(x) is not np.ndarray for x, _ in terms):
+        return None
+    sizes = {k: n for x, labels in terms for k, n in zip(labels, x.shape)}
+    if math.prod(sizes.values()) > _SMALL:
+        return None
+    number = {k: i for i, k in enumerate(sizes)}
+    rows = [*(labels for _, labels in terms), output]
+    return *sizes.values(), *(tuple([number[k] for k in r]) for r in rows)
+
+
+def _merge_alike(jobs: dict[int, Job]) -> dict[int, Merged]:
+    terms, output = next(iter(jobs.values()))
+    if len(jobs) < 4:
+        return {i: _merge(*job) for i, job in jobs.items()}
+    stacked = []
+    for k, (_, labels) in enumerate(terms):
+        stack = np.stack([own[k][0] for own, _ in jobs.values()])
+        stacked.append((stack, ["factor", *labels]))
+    with np.errstate(all="ignore"):
+        stack, log = contract_terms(stacked, {"factor": len(jobs), **output})
+        peaks = abs(stack).reshape(len(jobs), -1).max(axis=1)
+        logs = (log + np.log(peaks.astype(float))).tolist()
+        stack = stack / peaks.reshape(-1, *[1] * len(output))
+    # a factor far below the stack's scale may have lost entries
+    return {
+        i: (stack[k], logs[k]) if peaks[k] > 1e-6 else _merge(*job)
+        for k, (i, job) in enumerate(jobs.items())
+    }
