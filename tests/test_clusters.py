@@ -168,7 +168,8 @@ def test_the_default_on_a_state_is_bp_with_clusters(approximate):
     )
     plain = psi.compute_local_expectation_gbp(terms, gloops=0, info=info)
     assert (info["regions"], info["gloops"]) == ("r1", 0)
-    assert abs(found - truth) < abs(plain - truth) / 3
+    bp = psi.compute_local_expectation_gbp(terms, "bp")
+    assert abs(found - truth) < min(abs(plain - truth), abs(bp - truth) / 20)
 
 
 def test_the_default_on_a_circuit_beats_bp(approximate):

@@ -140,6 +140,7 @@ def test_the_iteration_limit_warns_and_the_run_goes_on():
         "regions": "r1",
         "gauge": "keep",
         "method": "double-loop",
+        "gloops": 0,
     }
     assert gbp.run(tol=1e-12).mdiffs[-1] <= 1e-12
 

@@ -300,7 +300,7 @@ def test_bad_sites_and_operators_are_refused():
     with pytest.raises(ValueError, match="2x2"):
         gbp.local_expectation(np.eye(3), (0, 0))
     with pytest.raises(ValueError, match="far"):
-        aklt(1.5).partial_trace([((0, 0), "A"), ((900, 900), "B")])
+        aklt(1.5, "r1").partial_trace([((0, 0), "A"), ((900, 900), "B")])
 
 
 def test_a_state_that_cannot_converge_says_what_to_try():

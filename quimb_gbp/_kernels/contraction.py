@@ -14,6 +14,7 @@ import numpy as np
 
 from .. import _backend as bk
 from .._backend import Array
+from .._clock import check_time
 
 Labels = tuple[int, ...]
 
@@ -204,10 +205,12 @@ def _path(
     work = repeats * tree.contraction_cost()
     if work > 3e7 and len(inputs) <= 7:
         return ctg.array_contract_path(*problem, optimize="optimal")
-    if work > 3e8:
-        subtree = 8 if work > 1e10 else 5
+    subtree = 8 if work > 1e10 else 5
+    # in short turns, between which the clock is read
+    for seed in range(min(len(inputs), 40) if work > 3e8 else 0):
+        check_time()
         tree.subtree_reconfigure_(
-            subtree_size=subtree, minimize="combo-16", seed=0
+            subtree_size=subtree, minimize="combo-16", maxiter=12, seed=seed
         )
     return tree.get_path()
 

@@ -46,8 +46,12 @@ def of_series(values: Sequence[float]) -> tuple[int, float]:
 
 def _tail(steps: np.ndarray) -> float:
     """What is still to come, if the last steps all went one way."""
-    # in pairs if possible, since odd and even sizes often differ
-    for width in (2, 1):
+    # Odd and even sizes often differ, so the steps go in pairs, unless they
+    # slow down as smoothly as a power law does.
+    sizes = abs(steps[-4:])
+    ratios = sizes[1:] / np.maximum(sizes[:-1], 1e-300)
+    smooth = ratios[-1] < 1 and (np.diff(ratios) > 0).all()
+    for width in (1,) if smooth else (2, 1):
         recent = steps[-2 * width :]
         if len(recent) == 2 * width and (recent * steps[-1] > 0).all():
             before, now = abs(recent.reshape(2, width).sum(axis=1))

@@ -126,7 +126,7 @@ class Guided(_Runs):
         if self._init and _has_other_modes(problem, attempt.grouping):
             self._doubt = MISSED_MODE
         room = solution.max_memory / (32 * len(guide.rank))
-        self.most = max(min(2**14, room), self.least)
+        self.most = max(min(2**17, room), self.least)
         self._sampler, self._solution = (
             partial(guide.log_z, images=images),
             None,

@@ -158,9 +158,12 @@ class Clusters(Series):
         layout = problem.survey.layout(driver.attempt.grouping)
         if self._windows:
             bits = float(np.log2(layout.sizes).sum())
+            sides = range(3 if layout.dim == 2 else 2, 12)
+            # the cost is exponential in a window's cross-section
+            cuts = (min(bits * k ** (layout.dim - 1), 200) for k in sides)
             return (
-                (Windows(k), 0.01 * k**2 + 2e-7 * 2 ** (bits * k))
-                for k in range(3 if layout.dim == 2 else 2, 12)
+                (Windows(k), 0.01 * k**2 + 2e-7 * 2**cut)
+                for k, cut in zip(sides, cuts)
             )
         count = len(layout.scopes) / 8
         count = len(problem.question.indices) if problem.question else count

@@ -31,6 +31,10 @@ def is_suspect(kernel: Kernel, x: Array, start: Array, tol: float) -> bool:
     else:
         # a signed belief has a few entries near zero by chance
         lost &= 4 * rows.spread(rows.reduce(np.add, 1 * lost)) >= sizes
+    if lost.any() and not kernel.positive:
+        # what is gone after one sweep is ruled out by the zeros of a factor
+        first = kernel.beliefs(kernel.sweep(start, 1, 0.0, 0.0)[0])
+        lost &= abs(first.data) > 1e-7
     if not lost.any():
         return False
     # the double loop holds a small belief still if it is a true one
