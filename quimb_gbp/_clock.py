@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import ctypes
 import math
+import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -37,6 +39,39 @@ def seconds_left() -> float:
 def check_time() -> None:
     if seconds_left() < 0:
         raise OutOfTime
+
+
+class _Stop(BaseException):
+    """Like Ctrl-C, it passes through ``except Exception``."""
+
+
+@contextmanager
+def interruptible() -> Iterator[None]:
+    """Stop other people's code at the deadline, the way that Ctrl-C would."""
+    check_time()
+    thread, running = ctypes.c_ulong(threading.get_ident()), threading.Lock()
+    send = ctypes.pythonapi.PyThreadState_SetAsyncExc
+
+    def stop() -> None:
+        if running.acquire(blocking=False):
+            send(thread, ctypes.py_object(_Stop))
+
+    timer = threading.Timer(min(seconds_left(), threading.TIMEOUT_MAX), stop)
+    timer.daemon = True
+    try:
+        timer.start()
+        try:
+            yield
+        finally:
+            running.acquire(blocking=False)
+            # if the timer was first, its exception arrives here at the latest
+            timer.cancel()
+            timer.join()
+    except (_Stop, SystemError) as error:
+        # compiled code reports the exception as a SystemError
+        if isinstance(error, SystemError) and seconds_left() > 0:
+            raise
+        raise OutOfTime from None
 
 
 @contextmanager

@@ -148,6 +148,7 @@ def estimate(
     problem = read_problem(
         tn, terms, output_inds, max_memory, max_time, seed, executor
     )
+    _require_hermitian(problem)
     climb = Climb(ladders_for(problem), began)
     with (
         contextlib.suppress(KeyboardInterrupt),
@@ -194,12 +195,6 @@ def read_problem(
         terms = as_terms(terms)
         question = Sites(source).about_terms(terms.items())
         operators = [bk.to_double(G) for G in question.operators]
-        for where, G in zip(terms, operators):
-            if not np.allclose(G, G.conj().T, atol=1e-6 * abs(G).max()):
-                raise ValueError(
-                    f"The operator on {where!r} is not Hermitian, so its "
-                    "value is not real. Estimate its two Hermitian parts."
-                )
         if not operators:
             raise ValueError(
                 "terms is empty. Leave it out to estimate the norm."
@@ -213,6 +208,16 @@ def read_problem(
         seconds=seconds,
     )
     return Problem(tn, survey, terms, question, seed, as_executor(executor))
+
+
+def _require_hermitian(problem: Problem) -> None:
+    operators = problem.question.operators if problem.question else ()
+    for where, G in zip(problem.terms or (), operators):
+        if not np.allclose(G, G.conj().T, atol=1e-6 * abs(G).max()):
+            raise ValueError(
+                f"The operator on {where!r} is not Hermitian, so its value "
+                "is not real. Estimate its two Hermitian parts."
+            )
 
 
 def _figures(value: float, error: float) -> str:

@@ -6,9 +6,10 @@ import quimb.tensor as qtn
 
 from .._solver import Grouping
 from .._strategy.policy import SPINS_UP_TO
+from .boundary import Boundary
 from .ladder import Ladder, Problem
 from .sampled import Annealed, Guided
-from .series import Boundary, Clusters, Exact
+from .series import Clusters, Exact
 from .tori import Tori
 
 # On more tensors than this, samplers are slow to start and scatter widely.

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from enum import Enum, auto
 from typing import Any
 
@@ -47,6 +47,12 @@ class Reading:
     basis: Basis = field(default=Basis.SERIES, repr=False)
     #: what a mode that its guide may have missed could add to the error
     doubt: float = field(default=0.0, repr=False)
+    #: what terms that are not Hermitian add to the value
+    imaginary: float = field(default=0.0, repr=False)
+
+    @property
+    def total(self) -> complex:
+        return complex(self.value, self.imaginary)
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +65,10 @@ class Problem:
     question: Question | None = None
     seed: int | None = 0
     executor: Any = None
+
+    def afresh(self) -> Problem:
+        """The same with nothing planned, so that a timing includes it all."""
+        return replace(self, survey=replace(self.survey, _known={}))
 
     def solved(
         self,

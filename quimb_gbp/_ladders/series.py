@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Iterator
 from dataclasses import replace
 from time import perf_counter
@@ -36,10 +35,17 @@ def measured(
         return problem.of_z(method, outcome.log_z)
     own = queries(driver.solution(), outcome.is_zero)
     if problem.question is None:
-        log = complex(bk.to_numpy(plan.log_correction(own)[0])[0])
-        return problem.of_z(method, outcome.log_z + log)
-    total = complex(bk.to_numpy(plan.local(own, problem.question)[0]).sum())
-    return Reading(method, total.real)
+        y, used = plan.log_correction(own)
+    else:
+        y, used = plan.local(own, problem.question)
+    if isinstance(gloops, Windows):
+        method += f" + windows of {gloops.shape}"
+    elif used:
+        method += f" + clusters of {used}"
+    total = complex(bk.to_numpy(y).sum())
+    if problem.question is None:
+        return problem.of_z(method, outcome.log_z + total)
+    return Reading(method, total.real, imaginary=total.imag)
 
 
 class Exact(Ladder):
@@ -47,9 +53,9 @@ class Exact(Ladder):
 
     name = "exact"
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, operations: float = 1e15) -> None:
         super().__init__(problem)
-        self._cost, self._planned = 0.0, False
+        self._cost, self._planned, self._most = 0.0, False, operations
 
     def cost(self) -> float:
         # with time for it, it goes before any other
@@ -78,7 +84,7 @@ class Exact(Ladder):
         seconds = min(survey.seconds, seconds_left(), 1e5) / passes
         if survey.source.dim > 1 or 1e-4 * len(survey.source.tids) > seconds:
             return math.inf
-        self._tree = tree = survey.tree(seconds / OPERATION)
+        self._tree = tree = survey.tree(min(seconds / OPERATION, self._most))
         if tree is None or tree.peak * min(passes, 16) > room(
             survey.source, survey.max_memory
         ):
@@ -120,6 +126,11 @@ class Clusters(Series):
         self._next: tuple[Any, float] = 0, 0.0
         self._scale, self._doubt = 1.0, 0.0
 
+    @property
+    def converged(self) -> bool:
+        """Whether the clusters sit on a fixed point."""
+        return self._doubt < math.inf
+
     def cost(self) -> float:
         return self._next[1] * self._scale
 
@@ -127,12 +138,7 @@ class Clusters(Series):
         driver, start = self._driver or self._solved(), perf_counter()
         (gloops, cost), outcome = self._next, driver.outcome
         assert outcome is not None
-        method = outcome.attempt.name
-        if isinstance(gloops, Windows):
-            method += f" + windows of {gloops.shape}"
-        elif gloops:
-            method += f" + clusters of {gloops}"
-        reading = measured(self.problem, driver, method, gloops)
+        reading = measured(self.problem, driver, outcome.attempt.name, gloops)
         if cost:
             self._scale = max((perf_counter() - start) / cost, 0.05)
         self._next = next(self._sizes, (0, math.inf))
@@ -192,81 +198,3 @@ class Clusters(Series):
         return math.log(sizes.max()) + max(
             outcome.log_z.real - pushed.log_z.real, 0
         )
-
-
-class Boundary(Series):
-    """quimb's boundary contraction, with a growing bond."""
-
-    name = "boundary"
-
-    def __init__(self, problem: Problem) -> None:
-        super().__init__(problem)
-        source = problem.survey.source
-        self._width = problem.tn.max_bond() ** (1 + source.positive)
-        self._bond = max(2, round(self._width**0.5))
-        self._times: list[tuple[float, float]] = []
-
-    def cost(self) -> float:
-        memory = (
-            400
-            * len(self.problem.tn.tensors) ** 0.5
-            * (self._bond * self._width) ** 2
-        )
-        if memory > self.problem.survey.max_memory:
-            return math.inf
-        # it cannot be interrupted, so the prediction errs on the long side
-        scale = max(
-            (took / model for took, model in self._times[-2:]), default=1.0
-        )
-        return 1.5 * scale * self._model()
-
-    def step(self, seconds: float) -> Reading | None:
-        start, method = perf_counter(), f"boundary, bond {self._bond}"
-        try:
-            reading = by_boundary(self.problem, self._bond, method)
-        except (
-            KeyError,
-            ValueError,
-            TypeError,
-            AttributeError,
-            np.linalg.LinAlgError,
-        ):
-            # quimb has no boundary method for these terms or tensors
-            self._times.append((math.inf, 1.0))
-            return None
-        self._times.append((perf_counter() - start, self._model()))
-        self._bond = math.ceil(1.5 * self._bond)
-        return self._judged(reading)
-
-    def _model(self) -> float:
-        problem = self.problem
-        each = 5e-4 + 4e-9 * self._bond**3 * self._width**2
-        sweeps = (1 + problem.survey.source.positive) * (
-            6 if problem.terms else 1
-        )
-        return problem.tn.num_tensors * each * sweeps
-
-
-def by_boundary(problem: Problem, bond: int, method: str) -> Reading:
-    tn = problem.tn
-    options: dict[str, Any] = {"max_bond": bond, "cutoff": 1e-15}
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        if problem.terms is not None:
-            total = tn.compute_local_expectation(
-                problem.terms, normalized=True, **options
-            )
-            return Reading(method, complex(bk.to_numpy(total)).real)
-        if problem.survey.source.positive:
-            tn = tn.make_norm()
-            options["layer_tags"] = "KET", "BRA"
-        mantissa, exponent = tn.contract_boundary(
-            strip_exponent=True,
-            final_contract_opts={"optimize": "greedy"},
-            **options,
-        )
-    with np.errstate(divide="ignore"):
-        log = np.log(complex(bk.to_numpy(mantissa))) + math.log(10) * float(
-            exponent
-        )
-    return problem.of_z(method, log - problem.offset)

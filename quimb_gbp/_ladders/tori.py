@@ -1,7 +1,8 @@
 """An infinite lattice from the slope of ln Z between tori of growing size.
 
-On a torus, ln Z is the number of cells times its limit, plus a term that tends
-to a constant. The slope cancels that term, ground states and all.
+On a torus, ln Z is the number of cells times its limit, plus a term that grows
+no faster than the logarithm of the side, as it does for ice and dimers in 3D.
+Three tori cancel that term, ground states and all.
 """
 
 from __future__ import annotations
@@ -9,6 +10,8 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+
+import numpy as np
 
 from .._clock import seconds_left
 from .._network import read_source
@@ -19,6 +22,8 @@ from .rule import ROUNDING, verdict
 
 # No torus has more tensors than this.
 _LARGEST = 20_000
+# A larger torus scatters far more, so the drift must be this many bars first.
+_DRIFT = 6
 
 
 @dataclass(eq=False)
@@ -52,73 +57,33 @@ class Tori(Ladder):
         torus = self._neediest() or self._added(seconds)
         torus.climb.run(min(torus.seconds, seconds))
         torus.seconds *= 2
-        slopes = [self._slope(k) for k in range(1, len(self._tori))]
-        readings = [
-            replace(now, error=self._error(now, before))
-            for before, now in zip(slopes, slopes[1:])
-        ]
-        # smaller tori are no second opinion, but larger ones are
-        best = min(
-            range(len(readings)), key=lambda k: readings[k].error, default=0
-        )
-        if readings and readings[best].error < math.inf:
-            return verdict(readings[best:])
+        tori = self._tori
+        readings = [_fitted(tori[k : k + 3]) for k in range(len(tori) - 2)]
+        errors = [reading.error for reading in readings]
+        if min(errors, default=math.inf) < math.inf:
+            # smaller tori are no second opinion, but larger ones are
+            return verdict(readings[errors.index(min(errors)) :])
+        slopes = [_slope(*pair) for pair in zip(tori, tori[1:])]
         usable = [s for s in slopes if math.isfinite(s.value)]
         return replace(usable[-1], error=math.inf) if usable else None
 
-    @staticmethod
-    def _error(now: Reading, before: Reading) -> float:
-        """The sampling error, and the drift from the slope before."""
-        if math.inf in (now.error, before.error):
-            return math.inf
-        drift = abs(now.value - before.value)
-        return max(
-            math.hypot(now.error, drift), ROUNDING * max(abs(now.value), 1)
-        )
-
-    def _slope(self, k: int) -> Reading:
-        small, large = self._tori[k - 1 : k + 1]
-        a, b, cells = (
-            small.climb.best,
-            large.climb.best,
-            large.cells - small.cells,
-        )
-        error = math.hypot(a.error, b.error) / cells
-        value = (b.value - a.value) / cells
-        method = f"tori of side {small.side} and {large.side}: {b.method}"
-        return Reading(
-            method, value, error if math.isfinite(value) else math.inf
-        )
-
     def _neediest(self) -> _Torus | None:
         """The torus whose error matters most, unless a larger is needed."""
-        last = self._tori[-3:]
-        unsure = [
-            torus
-            for torus in last
-            if torus.climb.best.error > 2e-9 * torus.cells
-        ]
-        if len(last) < 3:
+        if len(last := self._tori[-3:]) < 3:
             return None
-        before, now = (self._slope(len(self._tori) - k) for k in (2, 1))
-        drifts = abs(now.value - before.value) > now.error + before.error
-        if (drifts or not unsure) and self._next_side() is not None:
-            return None
-        gaps = last[1].cells - last[0].cells, last[2].cells - last[1].cells
-        weight = dict(
-            zip(
-                last,
-                (1 / gaps[0] / 2, 1 / gaps[1] + 1 / gaps[0] / 2, 1 / gaps[1]),
-            )
-        )
         # what a second of its time takes off the square of the error
-        return max(
-            unsure,
-            key=lambda t: (
-                (min(t.climb.best.error, 10) * weight[t]) ** 2 / t.seconds
-            ),
-            default=None,
-        )
+        gains = {
+            torus: (min(torus.climb.best.error, 10) * weight) ** 2
+            / torus.seconds
+            for torus, weight in zip(last, _weights(last))
+            if torus.climb.best.error > 2e-9 * torus.cells
+        }
+        before, now = _slope(*last[:2]), _slope(*last[1:])
+        drift = abs(now.value - before.value)
+        drifts = drift > _DRIFT * max(now.error, before.error)
+        if (drifts or not gains) and self._next_side() is not None:
+            return None
+        return max(gains, key=gains.__getitem__, default=None)
 
     def _next_side(self) -> int | None:
         """Sides are even, which suits dimers and antiferromagnets."""
@@ -151,3 +116,34 @@ class Tori(Ladder):
             )
         )
         return self._tori[-1]
+
+
+def _slope(small: _Torus, large: _Torus) -> Reading:
+    a, b, cells = small.climb.best, large.climb.best, large.cells - small.cells
+    value = (b.value - a.value) / cells
+    error = math.hypot(a.error, b.error) / cells
+    method = f"tori of side {small.side} and {large.side}: {b.method}"
+    return Reading(method, value, error if math.isfinite(value) else math.inf)
+
+
+def _weights(tori: list[_Torus]) -> np.ndarray:
+    """The mix of three ln Z that leaves the term in the number of cells."""
+    terms = [[torus.cells, math.log(torus.side), 1] for torus in tori]
+    return np.linalg.inv(terms)[0]
+
+
+def _fitted(tori: list[_Torus]) -> Reading:
+    """Its error is that of sampling, and the drift between the two slopes."""
+    before, now = _slope(*tori[:2]), _slope(*tori[1:])
+    if math.inf in (before.error, now.error):
+        return replace(now, error=math.inf)
+    found, weights = [torus.climb.best for torus in tori], _weights(tori)
+    value = float(weights @ [reading.value for reading in found])
+    errors = weights * [reading.error for reading in found]
+    drift, floor = now.value - before.value, ROUNDING * max(abs(value), 1)
+    method = f"tori of side {tori[0].side} to {tori[2].side}"
+    return Reading(
+        f"{method}: {found[2].method}",
+        value,
+        math.hypot(*errors, drift, floor),
+    )

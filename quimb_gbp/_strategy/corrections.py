@@ -98,6 +98,15 @@ def step_costs(
             yield size, _MEMBER * len(loops.data) + _OPERATION * operations
 
 
+def cluster_bytes(layout: Layout, size: int) -> float:
+    """About the memory of the largest cluster of up to `size` sites."""
+    if not (centre := _typical_bond(layout)):
+        return 0.0
+    codes, shape = Neighbours(layout).around(centre, reach(size, len(centre)))
+    loops = gloops_in(shape, len(centre), size, True)
+    return 64 * _work(layout, codes, loops)[1]
+
+
 def trusted_step(series: np.ndarray, noise: float) -> int:
     """The last step before the changes start to grow. Step 0 is uncorrected.
 
@@ -108,9 +117,10 @@ def trusted_step(series: np.ndarray, noise: float) -> int:
     for step, change in enumerate(changes):
         before = changes[:step][::-1]
         recent = max((c / k for c, k in zip(before, (1, 2))), default=math.inf)
-        if not change <= max(GROWTH * recent, noise) or not math.isfinite(
-            change
-        ):
+        # a small change by chance is no reason to distrust a calm end
+        settles = step + 2 < len(changes) and changes[-2:].max() < recent
+        grows = not change <= max(GROWTH * recent, noise)
+        if not math.isfinite(change) or (grows and not settles):
             return step
     return len(changes)
 

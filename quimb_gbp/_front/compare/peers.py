@@ -2,201 +2,189 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from functools import partial
+from time import perf_counter
 from typing import Any, NamedTuple
 
 import autoray as ar
-import cotengra as ctg
-import quimb.tensor as qtn
-import quimb.tensor.belief_propagation as qbp
+import numpy as np
 
 from ... import _backend as bk
-from ..._network import UnitCell
+from ..._clock import interruptible, seconds_left
+from ..._ladders.boundary import boundary_bytes, by_boundary
 from ..._network.layers import find_layers
+from ..._solver import Grouping
+from ..._strategy.corrections import cluster_bytes
+from .trial import Result, Skipped, Task
 
-# Exact contraction is tried up to this many tensors and array entries.
-_MOST_TENSORS = 20_000
-_MOST_ENTRIES = 2**27
-
-
-class Skipped(Exception):
-    """A method does not apply. The message says why."""
-
-
-class Outcome(NamedTuple):
-    log_z: float
-    converged: bool = True
-    #: computes the sum of some terms, if the method can
-    expect: Callable[[Any], Any] | None = None
-    note: str = ""
+# The help that BP gets, in turn: sweeps, damping and DIIS. The clock is read
+# between turns.
+_HELP = (
+    5 * [(20, 0.0, False)] + 10 * [(20, 0.5, False)] + 5 * [(60, 0.5, True)]
+)
 
 
-@dataclass(frozen=True)
-class Problem:
-    tn: Any
-    #: the physical indices of a ket, or None for a flat network
-    physical: list[Any] | None
-    tol: float
-    max_seconds: float
+class _Solved(NamedTuple):
+    bp: Any
+    #: what help it needed, and its time
+    note: str
+    seconds: float
 
-    @property
-    def finite(self) -> Any:
-        """A copy without the repeats and multibonds that trip quimb's BP."""
-        if isinstance(self.tn, UnitCell):
-            raise Skipped("needs a finite network")
-        tn = self.tn.copy()
-        if (
-            self.physical is None
-            and hasattr(tn, "site_tags")
-            and find_layers(tn)
-        ):
-            for tag in tn.site_tags:
-                tn.contract_tags_(tag)
-        for tensor in tn:
-            if len(set(tensor.inds)) < tensor.ndim:
-                tensor.collapse_repeated_()
-        return tn if _is_hyper(tn) else tn.fuse_multibonds_()
 
-    @property
-    def closed(self) -> Any:
-        tn = self.finite
-        if self.physical is None:
-            return tn
-        return tn.make_norm(output_inds=self.physical)
+def plain_bp(task: Task, vectorised: bool = False) -> Result:
+    bp, note, earlier = _shared(task, vectorised)
+    with interruptible():
+        log_z = _log(task, bp.contract(strip_exponent=True))
+    expect = _expecting(task, getattr(bp, "partial_trace", None))
+    return Result(log_z, bool(bp.converged), expect, note, earlier=earlier)
 
-    @property
-    def is_lattice(self) -> bool:
-        return isinstance(self.tn, qtn.TensorNetwork2D | qtn.TensorNetwork3D)
 
-    @property
-    def is_open_sheet(self) -> bool:
-        """Whether boundary contraction is at its best."""
-        tn = self.tn
-        return isinstance(tn, qtn.TensorNetwork2D) and not (
-            tn.is_cyclic_x() or tn.is_cyclic_y()
+def loops(task: Task, size: int, series: bool) -> Result:
+    """The loop-cluster expansion, or the loop series."""
+    layout = task.norm.survey.layout(Grouping.TENSORS)
+    _require_memory(task, cluster_bytes(layout, size))
+    bp, note, earlier = _shared(task)
+    name = "loop_series_expansion" if series else "gloop_expand"
+    # quimb's default search for an order takes longer than these contractions
+    options = {"gloops": size, "optimize": "auto"}
+    with interruptible():
+        value = getattr(bp, f"contract_{name}")(strip_exponent=True, **options)
+    trace = getattr(bp, f"partial_trace_{name}", None)
+    expect = _expecting(task, trace and partial(trace, **options))
+    log_z = _log(task, value)
+    return Result(log_z, bool(bp.converged), expect, note, earlier=earlier)
+
+
+def boundary(task: Task, bond: int) -> Result:
+    _require_memory(task, boundary_bytes(task.norm, bond))
+
+    def value(problem: Any) -> complex:
+        with interruptible():
+            return by_boundary(problem, bond).total
+
+    return Result(value(task.norm).real, expect=partial(value, task.energy))
+
+
+def compressed(task: Task, bond: int) -> Result:
+    """What takes the place of boundary contraction on other graphs."""
+    tn = _tidied(task)
+    if task.physical is not None:
+        tn = tn.make_norm(output_inds=task.physical)
+    if _is_hyper(tn):
+        tn = tn.hyperinds_resolve(output_inds=())
+    with interruptible():
+        tree = tn.contraction_tree("greedy-compressed", output_inds=())
+        _require_memory(task, 64.0 * tree.peak_size_compressed(bond))
+        value = tn.contract_compressed(
+            tree, max_bond=bond, output_inds=(), strip_exponent=True
         )
+    return Result(_log(task, value))
 
 
-def exact(problem: Problem, max_flops: float) -> Callable[[], Outcome]:
-    """Find an order of contraction, and return the function that runs it."""
-    tn = problem.closed
-    if tn.num_tensors < 2:
-        value = tn.contract(all, output_inds=()) if tn.num_tensors else 1.0
-        return lambda: Outcome(_log((value, 0)))
-    if tn.num_tensors > _MOST_TENSORS:
-        raise Skipped("would take too long to plan")
-    tree = tn.contraction_tree(optimize="greedy", output_inds=())
-    if max_flops / 100 < tree.contraction_cost() < 1e8 * max_flops:
-        search = ctg.RandomGreedyOptimizer(
-            max_repeats=16, seed=0, parallel=False
-        )
-        tree = tn.contraction_tree(optimize=search, output_inds=())
-        tree = tree.subtree_reconfigure(seed=0)
-    if tree.contraction_cost() > max_flops or tree.max_size() > _MOST_ENTRIES:
-        raise Skipped(
-            f"would take 1e{tree.contraction_cost(log=10):.0f} operations"
-        )
-
-    def run() -> Outcome:
-        value = tree.contract(tn.arrays, strip_exponent=True, check_zero=True)
-        log_z = _log(value) + math.log(10) * float(tn.exponent)
-        return Outcome(log_z, expect=expect)
-
-    def expect(terms: Any) -> Any:
-        return problem.tn.compute_local_expectation_exact(
-            terms, optimize="auto"
-        )
-
-    return run
-
-
-def plain_bp(problem: Problem, loops: int | None = None) -> Outcome:
-    """BP, and with `loops` its loop-cluster expansion."""
-    tn = problem.finite
-    if problem.physical is not None:
-        bp = qbp.D2BP(tn, output_inds=problem.physical)
-    elif _is_hyper(tn) or tn.outer_inds():
-        bp = qbp.HD1BP(tn)
-    else:
-        bp = qbp.D1BP(tn)
-    # quimb otherwise calls a steady oscillation converged
-    limits = {"tol": problem.tol, "tol_rolling_diff": 0.0}
-    bp.run(max_iterations=200, **limits)
-    if not bp.converged:
-        bp.damping = 0.5
-        bp.run(max_iterations=300, **limits)
-
-    def expect(terms: Any) -> Any:
-        total = 0
-        for where, G in terms.items():
-            where = (where,) if tn.has_site(where) else where
-            if loops is None:
-                rho = bp.partial_trace(where)
-            else:
-                rho = bp.partial_trace_gloop_expand(where, gloops=loops)
-            total += (rho * bk.to_numpy(G).reshape(rho.shape).T).sum()
-        return total
-
-    if loops is None:
-        value = bp.contract(strip_exponent=True)
-    else:
-        value = bp.contract_gloop_expand(gloops=loops, strip_exponent=True)
-    return Outcome(_log(value), bool(bp.converged), expect)
-
-
-def vector_bp(problem: Problem) -> Outcome:
-    """quimb's fastest BP."""
-    info: dict[str, Any] = {}
-    value = qbp.contract_hv1bp(
-        problem.finite,
-        tol=problem.tol,
-        tol_rolling_diff=0.0,
-        strip_exponent=True,
-        info=info,
-    )
-    return Outcome(_log(value), bool(info["converged"]))
-
-
-def suits_vector_bp(problem: Problem) -> bool:
-    tn = problem.tn
+def suits_vector_bp(task: Task) -> bool:
+    tn = task.tn
     return (
-        problem.physical is None
-        and not isinstance(tn, UnitCell)
+        task.physical is None
         and len(set(tn.ind_sizes().values())) == 1
         and all(t.ndim and ar.infer_backend(t.data) == "numpy" for t in tn)
     )
 
 
-def boundary(problem: Problem, max_bond: int) -> Outcome:
-    """Boundary contraction on a lattice, and compressed on other graphs."""
-    tn = problem.closed
-    options: dict[str, Any] = {"max_bond": max_bond, "strip_exponent": True}
-    if not problem.is_lattice:
-        if _is_hyper(tn):
-            tn = tn.hyperinds_resolve(output_inds=())
-        value = tn.contract_compressed(
-            "greedy-compressed", output_inds=(), **options
-        )
-        return Outcome(_log(value))
-    if problem.physical is not None and isinstance(tn, qtn.TensorNetwork2D):
-        options["layer_tags"] = "KET", "BRA"
+def has_loop_series(task: Task) -> bool:
+    plain = not (_is_hyper(task.tn) or task.tn.outer_inds())
+    return task.physical is not None or plain
 
-    def expect(terms: Any) -> Any:
-        return problem.tn.compute_local_expectation(
-            terms, max_bond=max_bond, normalized=True
-        )
 
-    return Outcome(_log(tn.contract_boundary(**options)), expect=expect)
+def _shared(task: Task, vectorised: bool = False) -> _Solved:
+    """BP is run once, and its time counts in every row that uses it."""
+    fresh = (key := ("bp", vectorised)) not in task.shared
+    if fresh:
+        task.shared[key] = _solved(task, vectorised)
+    bp, note, seconds = task.shared[key]
+    if vectorised:
+        return _Solved(bp, note, 0.0)
+    start, bp = perf_counter(), copy.deepcopy(bp)
+    # the copy is not quimb's work
+    return _Solved(bp, note, seconds * (not fresh) - (perf_counter() - start))
+
+
+def _solved(task: Task, vectorised: bool) -> _Solved:
+    """BP with the help that ours gets."""
+    # importing this fails where numba has no cache
+    import quimb.tensor.belief_propagation as qbp
+
+    start, reserve, tn = perf_counter(), 0.3 * seconds_left(), _tidied(task)
+    # quimb otherwise calls a steady oscillation converged
+    limits = {"tol": task.tol, "tol_rolling_diff": 0.0}
+    with interruptible():
+        if task.physical is not None:
+            bp = qbp.D2BP(tn, output_inds=task.physical, optimize="auto")
+        elif vectorised:
+            bp = qbp.HV1BP(tn)
+        else:
+            bp = (qbp.D1BP if has_loop_series(task) else qbp.HD1BP)(tn)
+        bp.run(max_iterations=8, **limits)
+        push = partial(_pushed, np.random.default_rng(0), bool(task.physical))
+        bp.messages = ar.tree_map(push, bp.messages)
+        for sweeps, damping, diis in _HELP:
+            bp.run(sweeps, damping=damping, diis=diis, **limits)
+            if bp.converged or seconds_left() < reserve:
+                break
+    note = "damped" * bool(damping) + ", DIIS" * diis
+    return _Solved(bp, note, perf_counter() - start)
+
+
+def _pushed(rng: np.random.Generator, matrix: bool, message: Any) -> Any:
+    """Lean the same way on every bond, so that a symmetry can break."""
+    size = message.shape[-1]
+    lean = 0.3 * rng.random(size) + (np.arange(size) == 0)
+    if not matrix:
+        return message * bk.convert(1 + 0.01 * lean, message)
+    lean = bk.convert(0.01 * np.outer(lean + 0.5, lean + 0.5), message)
+    return message + ar.do("trace", message) * lean
+
+
+def _expecting(task: Task, trace: Any) -> Callable[[], Any] | None:
+    def expect() -> Any:
+        assert task.energy is not None and task.energy.terms is not None
+        total = 0
+        for where, G in task.energy.terms.items():
+            where = (where,) if task.tn.has_site(where) else where
+            with interruptible():
+                rho = bk.to_numpy(trace(where))
+            total += (rho * bk.to_numpy(G).reshape(rho.shape).T).sum()
+        return total
+
+    return expect if trace else None
+
+
+def _tidied(task: Task) -> Any:
+    """A copy without the exponent, repeats and multibonds that trip quimb."""
+    tn = task.tn.copy()
+    tn.exponent = 0.0
+    if task.physical is None and hasattr(tn, "site_tags") and find_layers(tn):
+        for tag in tn.site_tags:
+            tn.contract_tags_(tag)
+    for tensor in tn:
+        if len(set(tensor.inds)) < tensor.ndim:
+            tensor.collapse_repeated_()
+    return tn if _is_hyper(tn) else tn.fuse_multibonds_()
+
+
+def _require_memory(task: Task, need: float) -> None:
+    if need > task.max_memory:
+        raise Skipped(f"would pass max_memory, at {need / 1e9:.2g} GB")
 
 
 def _is_hyper(tn: Any) -> bool:
     return any(len(tids) > 2 for tids in tn.ind_map.values())
 
 
-def _log(value: tuple[Any, Any]) -> float:
+def _log(task: Task, value: tuple[Any, Any]) -> float:
     size = abs(complex(bk.to_numpy(value[0])))
     if size == 0:
         return -math.inf
-    return math.log(size) + math.log(10) * float(value[1])
+    return math.log(size) + math.log(10) * float(value[1]) + task.norm.offset

@@ -7,14 +7,7 @@ import math
 from dataclasses import asdict, dataclass
 from typing import Any
 
-from ..pictures.style import COLOURS, MARKERS, one_panel
-
-FAMILIES = {
-    "gbp": "GBP",
-    "bp": "quimb BP",
-    "loops": "loop clusters",
-    "boundary": "boundary or compressed",
-}
+from ..pictures.comparison import plot_comparison
 
 
 @dataclass(frozen=True)
@@ -22,7 +15,7 @@ class Row:
     """One method's outcome. A method that gave no value has NaN and a note."""
 
     method: str
-    #: the kind of method, and its regions or size
+    #: the word in ``methods`` that asked for it, and its regions or size
     family: str
     setting: str = ""
     log_z: float = math.nan
@@ -34,6 +27,11 @@ class Row:
     expectation: complex | None = None
     expectation_error: float | None = None
     note: str = ""
+    #: the name that it shares with its other sizes
+    curve: str = ""
+    #: whether each error is larger than the reference's own
+    resolved: bool = False
+    expectation_resolved: bool = False
 
 
 @dataclass(frozen=True, repr=False)
@@ -44,16 +42,18 @@ class Comparison:
     ----------
     rows : list
         Each has ``method``, ``log_z``, ``error``, ``seconds``, ``converged``,
-        ``expectation``, ``expectation_error`` and ``note``.
+        ``expectation``, ``expectation_error`` and ``note``. Where ``resolved``
+        is False, the reference cannot tell the row from the truth.
     reference : str
         What the errors are measured against.
-    reference_log_z : float
-        Its value.
+    reference_log_z, reference_error : float
+        Its value, and its error bar.
     """
 
     rows: list[Row]
     reference: str
     reference_log_z: float
+    reference_error: float = 0.0
 
     def records(self) -> list[dict[str, Any]]:
         """The rows as plain dicts, for JSON or pandas."""
@@ -71,41 +71,9 @@ class Comparison:
         -------
         (Figure, Axes)
         """
-        fig, ax = one_panel(ax)
-        drawn = [row for row in self.rows if math.isfinite(row.error)]
-        for (family, label), colour, marker in zip(
-            FAMILIES.items(), COLOURS, MARKERS
-        ):
-            rows = [row for row in drawn if row.family == family]
-            if rows:
-                ax.plot([], [], marker, color=colour, label=label)
-            for i, row in enumerate(rows):
-                point = row.seconds, max(row.error, 1e-16)
-                fill = colour if row.converged else "none"
-                ax.plot(*point, marker, color=colour, mfc=fill, ms=7)
-                ax.annotate(
-                    row.setting, point, (6, -9 if i % 2 else 3),
-                    textcoords="offset points",
-                    size="small", parse_math=False,
-                )  # fmt: skip
-        if not all(row.converged for row in drawn):
-            ax.plot(
-                [], [], "o", color="0.4", mfc="none", label="not converged"
-            )
-        ax.set(
-            xscale="log",
-            yscale="log",
-            xlabel="seconds",
-            ylabel="error in ln Z",
+        return plot_comparison(
+            self.rows, self.reference, self.reference_error, ax
         )
-        ax.set_title(
-            f"Against {self.reference}", parse_math=False, size="medium"
-        )
-        ax.margins(0.15)
-        ax.grid(alpha=0.25)
-        if drawn:
-            ax.legend(fontsize="small")
-        return fig, ax
 
     def __repr__(self) -> str:
         cells = self._cells()
@@ -132,9 +100,14 @@ class Comparison:
         return f"<table><caption>{caption}</caption>{rows}</table>"
 
     def _caption(self) -> str:
-        return (
-            f"Reference: {self.reference}, ln Z = {self.reference_log_z:.10g}"
-        )
+        text = f"Reference: {self.reference}"
+        if not math.isnan(self.reference_log_z):
+            text += f", ln Z = {self.reference_log_z:.10g}"
+        if 0 < self.reference_error < math.inf:
+            text += f" ± {self.reference_error:.1e}"
+        if any(cell.startswith("~") for row in self._cells() for cell in row):
+            text += ". Errors marked ~ are within its bar."
+        return text
 
     def _cells(self) -> list[list[str]]:
         columns = {"log_z": ".10g", "error": ".1e"}
@@ -143,11 +116,14 @@ class Comparison:
         columns["seconds"] = ".3f"
         cells = [["method", *columns, "converged", "note"]]
         for row in self.rows:
-            values = [(getattr(row, k), spec) for k, spec in columns.items()]
-            numbers = [
-                "-" if x is None or x != x else format(x, spec)
-                for x, spec in values
-            ]
+            numbers = [_number(row, k, spec) for k, spec in columns.items()]
             converged = "yes" if row.converged else "no"
             cells.append([row.method, *numbers, converged, row.note])
         return cells
+
+
+def _number(row: Row, name: str, spec: str) -> str:
+    if (x := getattr(row, name)) is None or x != x:
+        return "-"
+    sure = getattr(row, name.replace("error", "resolved"))
+    return "~" * (name.endswith("error") and not sure) + format(x, spec)

@@ -1,0 +1,88 @@
+"""Our own methods, none of which may look good by being exact."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from time import perf_counter
+from typing import Any
+
+from ..._clock import OutOfTime, seconds_left
+from ..._ladders import Ladder, Problem, Reading
+from ..._ladders.series import Clusters, measured
+from ..._strategy import DEFAULT_MAX_ITERATIONS, Driver, Limits, Settings
+from ..region_graph import RegionGraph, as_request
+from .trial import Exhausted, Result, Skipped, Task
+
+# Unless they are asked for, larger regions need their cost below this.
+_MOST_COST = 2**23
+
+
+def gbp(task: Task, regions: Any, given: bool) -> Result:
+    if not given and regions not in ("auto", "bp", "r1"):
+        regions = RegionGraph(
+            task.tn, regions, output_inds=task.physical or (),
+            max_memory=task.max_memory,
+        )  # fmt: skip
+        if regions.cost > _MOST_COST and task.is_finite:
+            raise Skipped(
+                f"costly ({regions.cost:.0e} entries); pass regions to try"
+            )
+    request = as_request(regions)
+    settings = Settings(request, max_memory=task.max_memory, tries_exact=False)
+    problem = task.norm.afresh()
+    driver = Driver(problem.survey, settings)
+    outcome = driver.run(Limits(DEFAULT_MAX_ITERATIONS, task.tol))
+    reading = measured(problem, driver, outcome.attempt.name, "auto")
+    note = reading.method * request.automatic
+    note = note if outcome.converged else str(outcome.status)
+
+    def expect() -> complex:
+        assert task.energy is not None
+        return measured(task.energy, driver, "", "auto").total
+
+    return Result(reading.value, outcome.converged, expect, note)
+
+
+def rung(task: Task, make: Callable[[Problem], Ladder], step: int) -> Result:
+    """The next reading of a ladder, which `estimate` would climb too."""
+    if make not in task.shared:
+        problems = filter(None, (task.norm, task.energy))
+        task.shared[make] = [_Climber(make(p.afresh())) for p in problems]
+    norm, *energy = task.shared[make]
+    earlier = sum(climber.reused for climber in (norm, *energy))
+    reading = norm.next()
+    result = Result(reading.value, method=reading.method, earlier=earlier)
+    if isinstance(norm.ladder, Clusters):
+        return result._replace(
+            converged=norm.ladder.converged,
+            expect=lambda: energy[0].next().total,
+        )
+    return result._replace(
+        method=f"{reading.method}, step {step}",
+        note=f"its own bar is {reading.error:.1e}",
+    )
+
+
+class _Climber:
+    """A ladder, and the seconds of its past steps that the next builds on."""
+
+    def __init__(self, ladder: Ladder) -> None:
+        self.ladder, self.reused = ladder, 0.0
+
+    def next(self) -> Reading:
+        """Step past the setting up, to a reading."""
+        ladder = self.ladder
+        while (cost := ladder.cost()) < math.inf:
+            if cost > seconds_left():
+                raise OutOfTime
+            start, reading = perf_counter(), ladder.step(seconds_left())
+            if isinstance(ladder, Clusters):
+                # each size starts anew from the solution, which is step 0
+                if len(ladder.readings) > 1:
+                    return ladder.readings[-1]
+            elif reading is not None and reading.basis is ladder.basis:
+                self.reused += perf_counter() - start
+                return reading
+            self.reused += perf_counter() - start
+        raise Exhausted

@@ -1,0 +1,98 @@
+"""quimb's boundary contraction, with a growing bond."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+import quimb.tensor as qtn
+
+from .. import _backend as bk
+from .ladder import Problem, Reading
+from .series import Series
+
+
+class Boundary(Series):
+    name = "boundary"
+
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem)
+        self._bond = max(2, round(_width(problem) ** 0.5))
+        self._times: list[tuple[float, float]] = []
+
+    def cost(self) -> float:
+        problem = self.problem
+        if boundary_bytes(problem, self._bond) > problem.survey.max_memory:
+            return math.inf
+        # it cannot be interrupted, so the prediction errs on the long side
+        scale = max(
+            (took / model for took, model in self._times[-2:]), default=1.0
+        )
+        return 1.5 * scale * self._model()
+
+    def step(self, seconds: float) -> Reading | None:
+        start = perf_counter()
+        try:
+            reading = by_boundary(self.problem, self._bond)
+        except (
+            KeyError,
+            ValueError,
+            TypeError,
+            AttributeError,
+            np.linalg.LinAlgError,
+        ):
+            # quimb has no boundary method for these terms or tensors
+            self._times.append((math.inf, 1.0))
+            return None
+        self._times.append((perf_counter() - start, self._model()))
+        self._bond = math.ceil(1.5 * self._bond)
+        return self._judged(reading)
+
+    def _model(self) -> float:
+        problem = self.problem
+        each = 5e-4 + 4e-9 * self._bond**3 * _width(problem) ** 2
+        sweeps = 1 + problem.survey.source.positive
+        sweeps *= 6 if problem.terms else 1
+        return problem.tn.num_tensors * each * sweeps
+
+
+def boundary_bytes(problem: Problem, bond: int) -> float:
+    """About the memory of a boundary, once a layer is absorbed in it."""
+    tn = problem.tn
+    sides = 3 if isinstance(tn, qtn.TensorNetwork3D) else 2
+    tensors = tn.num_tensors ** (1 - 1 / sides)
+    grown = float(bond * _width(problem)) ** (2 * sides - 2)
+    return (400 if sides == 2 else 40) * tensors * grown
+
+
+def by_boundary(problem: Problem, bond: int) -> Reading:
+    tn, method = problem.tn, f"boundary, bond {bond}"
+    options: dict[str, Any] = {"max_bond": bond, "cutoff": 1e-15}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        if problem.terms is not None:
+            total = tn.compute_local_expectation(
+                problem.terms, normalized=True, **options
+            )
+            total = complex(bk.to_numpy(total))
+            return Reading(method, total.real, imaginary=total.imag)
+        if problem.survey.source.positive:
+            tn = tn.make_norm()
+            if isinstance(tn, qtn.TensorNetwork2D):
+                options["layer_tags"] = "KET", "BRA"
+        mantissa, exponent = tn.contract_boundary(
+            strip_exponent=True,
+            final_contract_opts={"optimize": "greedy"},
+            **options,
+        )
+    with np.errstate(divide="ignore"):
+        log = np.log(complex(bk.to_numpy(mantissa)))
+    log += math.log(10) * float(exponent)
+    return problem.of_z(method, log - problem.offset)
+
+
+def _width(problem: Problem) -> int:
+    return (problem.tn.max_bond() or 1) ** (1 + problem.survey.source.positive)
