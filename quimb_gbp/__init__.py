@@ -7,7 +7,7 @@ networks.
 
 from . import models
 from ._errors import ConvergenceWarning, TooLargeError
-from ._front.compare import compare
+from ._front.compare import Comparison, compare
 from ._front.estimate import Estimate, estimate
 from ._front.gbp import GBP
 from ._front.methods import attach_methods as _attach_methods
@@ -24,10 +24,13 @@ from ._kernels import Messages
 from ._network import UnitCell
 from ._regions import Blocks, Cages, Joined, Loops, Windows
 
+__version__ = "0.2.0"
+
 __all__ = [
     "GBP",
     "Blocks",
     "Cages",
+    "Comparison",
     "ConvergenceWarning",
     "Estimate",
     "Joined",

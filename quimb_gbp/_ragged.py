@@ -61,6 +61,15 @@ def classify(keys: Ints) -> tuple[Ints, Ints]:
     return np.flatnonzero(leads), label
 
 
+def find(keys: Ints, wanted: Ints) -> Ints:
+    """The position among `keys` of each of `wanted`, which must be there."""
+    # a search for sorted values stays in the cache
+    order, by_key = np.argsort(keys), np.argsort(wanted)
+    places = np.empty_like(by_key)
+    places[by_key] = order[np.searchsorted(keys[order], wanted[by_key])]
+    return places
+
+
 def equal_rows(keys: Ints) -> list[Ints]:
     """The positions of each class of equal keys."""
     return Ragged.groups(classify(keys)[1]).rows()

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import heapq
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from typing import TypeVar
+from functools import partial
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -66,10 +67,13 @@ class Passes:
 
     def downwards(self) -> Iterator[list[Number]]:
         """The messages up into each step, from the last step to the first."""
-        for pair in reversed(self.tree.pairs or [(self._root,)]):
-            yield self._safely(
-                lambda own=pair: [self._up(node) for node in own]
-            )  # type: ignore[misc]
+
+        def ups(nodes: tuple[int, ...]) -> list[Number]:
+            return [self._up(node) for node in nodes]
+
+        steps: list[Any] = self.tree.pairs or [(self._root,)]
+        for pair in reversed(steps):
+            yield self._safely(partial(ups, pair))
 
     def _reset(self) -> None:
         self._lift = arithmetics(self.leaves[0][0])[self._level]

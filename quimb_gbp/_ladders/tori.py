@@ -1,8 +1,9 @@
 """An infinite lattice from the slope of ln Z between tori of growing size.
 
-On a torus, ln Z is the number of cells times its limit, plus a term that grows
-no faster than the logarithm of the side, as it does for ice and dimers in 3D.
-Three tori cancel that term, ground states and all.
+On a torus, ln Z is the number of cells times its limit, plus a lesser term.
+With a gap that term is constant, ground states and all, and the slope between
+two tori cancels it. For ice and dimers in 3D it grows, but no faster than the
+logarithm of the side, which three tori cancel. The value lies halfway.
 """
 
 from __future__ import annotations
@@ -127,9 +128,10 @@ def _slope(small: _Torus, large: _Torus) -> Reading:
 
 
 def _weights(tori: list[_Torus]) -> np.ndarray:
-    """The mix of three ln Z that leaves the term in the number of cells."""
+    """The mix of three ln Z that gives the value for one cell."""
     terms = [[torus.cells, math.log(torus.side), 1] for torus in tori]
-    return np.linalg.inv(terms)[0]
+    slope = np.array([0, -1, 1]) / (tori[2].cells - tori[1].cells)
+    return (slope + np.linalg.inv(terms)[0]) / 2
 
 
 def _fitted(tori: list[_Torus]) -> Reading:

@@ -186,33 +186,21 @@ class LocalQueries(Queries):
         self, factors: set[Place], output: dict[Hashable, int]
     ) -> np.ndarray:
         """Which entries of an environment the conserved charges allow."""
-        assert self._charges is not None
+        charges = self._charges
+        assert charges is not None
         total, order = np.zeros([1] * len(output)), list(output)
         for factor in factors:
-            inner = self._charges.axes[
-                self._charges.factor_axes[factor[0]][-1]
-            ]
-            total = total + inner[0] - self._charges.totals[factor[0]]
-            for column, code in enumerate(self.stitcher.scope(factor)):
+            f = factor[0]
+            inner = charges.axes[charges.factor_axes[f][-1]]
+            total = total + inner[0] - charges.totals[f]
+            first = self.layout.scopes.ptr[f]
+            for leg, code in enumerate(self.stitcher.scope(factor), first):
                 axes = self.user_axes(code)
-                if axes and all(label in output for label in axes):
-                    own = self._charges.axes[
-                        self.layout.scopes.ptr[factor[0]] + column
-                    ]
-                    places = [order.index(label) for label in axes]
-                    own = own.reshape(*axes.values()).transpose(
-                        np.argsort(places)
-                    )
-                    total = total + own.reshape(
-                        [axes.get(k, 1) for k in order]
-                    )
-                elif not axes:
-                    total = (
-                        total
-                        + self._charges.axes[
-                            self.layout.scopes.ptr[factor[0]] + column
-                        ][0]
-                    )
+                if all(label in output for label in axes):
+                    turn = np.argsort([order.index(label) for label in axes])
+                    own = charges.axes[leg].reshape([*axes.values()])
+                    shape = [axes.get(label, 1) for label in order]
+                    total = total + own.transpose(turn).reshape(shape)
         return abs(total) < NEUTRAL
 
     @cached_property
@@ -274,49 +262,69 @@ class LocalQueries(Queries):
         The `missing` tensors are left out, and the `opened` indices are cut
         between ket and bra.
         """
+        wanted, terms = set(wanted), self._surroundings(cluster)
+        ends = Counter(c for f in wanted for c in self.stitcher.scope(f))
+        # with tensors missing, bonds between wanted factors keep their basis
+        inside = {code for code, n in ends.items() if n == 2 and missing}
+        met: set[int] = set()
+        for factor in sorted(cluster.factors):
+            if self.gauge is not None and factor not in wanted:
+                table = self._state[0].network.layers[0][factor[0]]
+                scope = self.stitcher.scope(factor)
+                terms.append(self._on_variables(table, scope))
+                continue
+            matrices, names = self._changes_of_basis(factor, inside, met)
+            terms += matrices + self._tensors(factor, names, missing, opened)
+        return terms
+
+    def _surroundings(self, cluster: Cluster) -> list[Term]:
+        """The messages into a cluster, and its children to their powers."""
         kernel, x = self._state
         terms = [
-            self._on_variables(
-                x[slice(*kernel.link_ptr[link : link + 2])], codes
-            )
-            for link, codes in cluster.messages
+            self._on_variables(x[slice(*kernel.link_ptr[k : k + 2])], codes)
+            for k, codes in cluster.messages
         ]
         for child, power, parent in cluster.children:
             r, labels = self._child(child, parent)
             terms.append((bk.nonzero(r) ** power * (r != 0), labels))
+        return terms
 
-        wanted = set(wanted)
-        ends = Counter(c for f in wanted for c in self.stitcher.scope(f))
-        seen: set[int] = set()
-        for factor in sorted(cluster.factors):
-            scope = self.stitcher.scope(factor)
-            if self.gauge is not None and factor not in wanted:
-                table = kernel.network.layers[0][factor[0]]
-                terms.append(self._on_variables(table, scope))
+    def _changes_of_basis(
+        self, factor: Place, inside: set[int], met: set[int]
+    ) -> tuple[list[Term], dict[Hashable, Hashable]]:
+        """A matrix from the user's basis to the solver's, on each leg.
+
+        A bond that was `met` before has a matrix at its other end too, so this
+        end's indices need new labels, which are also returned.
+        """
+        matrices: list[Term] = []
+        names: dict[Hashable, Hashable] = {}
+        first = self.layout.scopes.ptr[factor[0]]
+        for leg, code in enumerate(self.stitcher.scope(factor), first):
+            if not (self.gauge and self._is_changed(code)) or code in inside:
                 continue
-            rename: dict[Hashable, Hashable] = {}
-            for column, code in enumerate(scope):
-                if self.gauge is None or not self._is_changed(code):
-                    continue
-                if missing and ends[code] == 2:
-                    continue
-                axes = self.user_axes(code)
-                if code in seen:
-                    rename |= {k: ("far", k) for k in axes}
-                seen.add(code)
-                leg = self.layout.scopes.ptr[factor[0]] + column
-                matrix = self.gauge.leg_matrices(leg).reshape(
-                    *axes.values(), -1
-                )
-                terms.append(
-                    (matrix, [*(rename.get(k, k) for k in axes), code])
-                )
-            for i in self._members[factor[0]].tolist():
-                if (i, factor[1]) not in missing:
-                    cut = opened if self.layout.tids[i] < 0 else ()
-                    names = rename | {k: ("bra", k) for k in cut}
-                    array, own = self._tensor(i, factor[1])
-                    terms.append((array, [names.get(k, k) for k in own]))
+            axes = self.user_axes(code)
+            names |= {k: ("far", k) for k in axes if code in met}
+            met.add(code)
+            matrix = self.gauge.leg_matrices(leg).reshape(*axes.values(), -1)
+            matrices.append((matrix, [*(names.get(k, k) for k in axes), code]))
+        return matrices, names
+
+    def _tensors(
+        self,
+        factor: Place,
+        names: dict[Hashable, Hashable],
+        missing: Iterable[Place],
+        opened: Iterable[Hashable],
+    ) -> list[Term]:
+        """The user's tensors in a factor, with some labels replaced."""
+        terms: list[Term] = []
+        in_bra = names | {k: ("bra", k) for k in opened}
+        for i in self._members[factor[0]].tolist():
+            if (i, factor[1]) not in missing:
+                array, labels = self._tensor(i, factor[1])
+                own = in_bra if self.layout.tids[i] < 0 else names
+                terms.append((array, [own.get(k, k) for k in labels]))
         return terms
 
     def _child(self, child: Place, parent: Place) -> Term:

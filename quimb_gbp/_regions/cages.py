@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from .._clock import check_time
@@ -17,6 +19,18 @@ MOST_FACES = 8
 _STEPS = 200_000
 # It returns to Python, and so to the clock, after this many plaquettes.
 _STARTS = 32
+
+
+class _Faces(NamedTuple):
+    """The plaquettes, and the ways to look them up by a leg."""
+
+    #: each plaquette's leg codes
+    ptr: Ints
+    codes: Ints
+    #: for each leg, its places in `codes`; and each place's plaquette
+    place_ptr: Ints
+    places: Ints
+    owner: Ints
 
 
 def cages(rings: Ragged, layout: Layout) -> Ragged:
@@ -49,98 +63,87 @@ def cages(rings: Ragged, layout: Layout) -> Ragged:
 def _surfaces(rings: Ragged, legs: int, starts: Ints, faces: int) -> Ints:
     """The plaquettes and their shifts in each closed surface at `starts`."""
     places, longest = holders(rings, legs), int(rings.lengths.max())
-    wiring = rings.ptr, rings.data, places.ptr, places.data, rings.owner
-    state = np.empty((faces + 1, 2, faces * longest), dtype=np.int64)
-    frames = np.empty((6, faces + 1), dtype=np.int64)
-    found, room, done = [np.empty((0, 2, faces), np.int64)], 8 * _STARTS, 0
-    while done < len(starts):
+    known = _Faces(rings.ptr, rings.data, places.ptr, places.data, rings.owner)
+    found = [np.empty(0, np.int64)]
+    for done in range(0, len(starts), _STARTS):
         check_time()
-        out = np.empty((room, 2, faces), dtype=np.int64)
-        count = _search(
-            *wiring, starts[done : done + _STARTS], state, frames, out
-        )
-        if count == -2:
+        part = starts[done : done + _STARTS]
+        surfaces, finished = _search(known, part, faces, longest)
+        if not finished:
             raise TooLargeError(
                 "The plaquettes overlap too densely for a search for cages. "
                 "Use regions='auto', or give the regions as a list."
             )
-        if count == -1:
-            room *= 8
-        else:
-            found.append(out[:count].copy())
-            done += _STARTS
-    return np.concatenate(found)
+        found.append(surfaces)
+    return np.concatenate(found).reshape(-1, 2, faces)
 
 
 @compiled
 def _search(
-    ptr: Ints,
-    data: Ints,
-    place_ptr: Ints,
-    places: Ints,
-    owner: Ints,
-    starts: Ints,
-    state: Ints,
-    frames: Ints,
-    out: Ints,
-) -> int:
-    """Close surfaces by covering one open leg at a time, depth first.
+    known: _Faces, starts: Ints, faces: int, longest: int
+) -> tuple[Ints, bool]:
+    """Close surfaces depth first, and say whether the search finished.
 
-    Returns their number, -1 if `out` is too short, or -2 if it gives up.
+    A leg is *open* while one face has it. Each step tries the faces that
+    would close the first open leg, as one folds up a cube from a square.
     """
-    faces, legs, found = out.shape[2], len(place_ptr) - 1, 0
-    longest = state.shape[2] // faces
-    # at each depth: the face added, the legs so far with their uses, the leg
-    # to cover next and the next candidate to cover it with
-    ring, shift, size = frames[0], frames[1], frames[2]
-    target, cursor = frames[3], frames[4]
+    legs, out = len(known.place_ptr) - 1, [0][:0]
+    # the legs of the faces so far, and where each has its second copy
+    codes, partner = np.empty((2, faces * longest), np.int64)
+    # by depth: its face, the legs before it, the leg to close, the next try
+    ring, shift, size, target, cursor = np.zeros((5, faces), np.int64)
     for start in starts:
-        size[0], depth, steps = 0, 0, 0
-        ring[0], shift[0] = start, 0
-        while True:
-            codes, uses = state[depth + 1, 0], state[depth + 1, 1]
-            n, fits = size[depth], True
-            for i in range(n):
-                codes[i], uses[i] = state[depth, 0, i], state[depth, 1, i]
-            for e in range(ptr[ring[depth]], ptr[ring[depth] + 1]):
-                i = 0
-                while i < size[depth] and codes[i] != data[e] + shift[depth]:
-                    i += 1
-                if i == size[depth]:
-                    codes[n], uses[n] = data[e] + shift[depth], 1
-                    n += 1
-                else:
-                    uses[i] += 1
-                    fits = fits and uses[i] == 2
-            for d in range(depth):
-                if ring[d] == ring[depth] and shift[d] == shift[depth]:
-                    fits = False
-            loose, first = 0, 0
-            for i in range(n - 1, -1, -1):
-                if uses[i] == 1:
-                    loose, first = loose + 1, codes[i]
-
-            if fits and loose == 0 and depth + 1 == faces:
-                if found == len(out):
-                    return -1
-                for d in range(faces):
-                    out[found, 0, d], out[found, 1, d] = ring[d], shift[d]
-                found += 1
-            elif fits and 0 < loose <= (faces - depth - 1) * longest:
+        ring[0], depth = start, 0
+        for _ in range(_STEPS):
+            face = known.codes[
+                known.ptr[ring[depth]] : known.ptr[ring[depth] + 1]
+            ]
+            loose, first = _add(
+                face, shift[depth], size[depth], codes, partner
+            )
+            if loose == 0 and depth + 1 == faces:
+                out += list(ring) + list(shift)
+            elif 0 < loose <= (faces - depth - 1) * longest:
                 depth += 1
-                size[depth], target[depth] = n, first
-                cursor[depth] = place_ptr[first % legs]
-
+                size[depth], target[depth] = size[depth - 1] + len(face), first
+                cursor[depth] = known.place_ptr[first % legs]
             while (
-                depth and cursor[depth] == place_ptr[target[depth] % legs + 1]
+                depth
+                and cursor[depth] == known.place_ptr[target[depth] % legs + 1]
             ):
                 depth -= 1
             if not depth:
                 break
-            e = places[cursor[depth]]
+            place = known.places[cursor[depth]]
             cursor[depth] += 1
-            ring[depth], shift[depth] = owner[e], target[depth] - data[e]
-            steps += 1
-            if steps > _STEPS:
-                return -2
-    return found
+            ring[depth] = known.owner[place]
+            shift[depth] = target[depth] - known.codes[place]
+        else:
+            return np.array(out), False
+    return np.array(out), True
+
+
+@compiled
+def _add(
+    face: Ints, shift: int, size: int, codes: Ints, partner: Ints
+) -> tuple[int, int]:
+    """Put a face after the first `size` legs, in place of any later ones.
+
+    Returns the number of open legs and the first of them. The number is -1 if
+    some leg would be in three faces.
+    """
+    for i in range(size):
+        partner[i] = partner[i] if partner[i] < size else -1
+    for k in range(len(face)):
+        codes[size + k], partner[size + k] = face[k] + shift, -1
+        for i in range(size):
+            if codes[i] == codes[size + k]:
+                if partner[i] >= 0:
+                    return -1, 0
+                partner[i], partner[size + k] = size + k, i
+                break
+    loose, first = 0, 0
+    for i in range(size + len(face) - 1, -1, -1):
+        if partner[i] < 0:
+            loose, first = loose + 1, codes[i]
+    return loose, first

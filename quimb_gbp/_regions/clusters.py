@@ -39,7 +39,7 @@ class Expansion:
     @classmethod
     def of(cls, clusters: Ragged, counts: Ints) -> Expansion:
         """Only the clusters that count in some step."""
-        used = counts.any(axis=0)
+        used = np.count_nonzero(counts, axis=0) > 0
         owner = np.zeros(int(used.sum()), dtype=np.int64)
         return cls(clusters.take(used), owner, counts[:, used])
 
@@ -158,7 +158,7 @@ def _local_series(
     alone = loops.lengths == np.array([centre for _, centre in kinds])[owner]
     nested = strictly_nested(loops.shifted(starts[owner]), starts[-1])
     counts = _counts(loops.lengths, nested, sizes, alone)
-    used = counts.any(axis=0)
+    used = np.count_nonzero(counts, axis=0) > 0
     return Expansion(loops.take(used), owner[used], counts[:, used])
 
 

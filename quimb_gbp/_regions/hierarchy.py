@@ -9,7 +9,7 @@ import numpy as np
 
 from .._errors import too_large
 from .._network import Layout
-from .._ragged import Ints, Ragged, classify, components, pointers, scramble
+from .._ragged import Ints, Ragged, classify, components, find, scramble
 from .sets import (
     Placed,
     contained,
@@ -202,36 +202,38 @@ def intersections(parents: Ragged, count: int, max_memory: float) -> Ragged:
 def _essential(
     within: Placed, nested: Placed, counts: Ints, burden: Ints
 ) -> Ints:
-    """Choose the constraints that are not implied by others.
+    """Which links from a parent to a child are not implied by others.
 
-    Parents that agree on a larger child already agree on this one, so one
-    link to each such family is enough. More are kept where the update needs
-    them: its root, links plus counting number, must be at least 1.
+    A site of a square lattice lies in four plaquettes. They agree on the bonds
+    around it, and so on the site: they are one *family*, and one link is
+    enough. A child with counting number 0 and one family needs none at all.
     """
-    total = len(within.outer)
-    ptr = pointers(np.bincount(within.inner, minlength=len(counts)))
-    above = Ragged(ptr, np.arange(total)).take(nested.outer)
-    keys = scramble(*within)
-    order = np.argsort(keys)
+    family, child = _families(within, nested, len(counts)), within.inner
+    # a message is cheapest in the parent with the fewest factors
+    cost = burden[within.outer]
+    cheapest_first = np.lexsort((cost, child))
+    spare = np.ones(len(child), dtype=bool)
+    spare[cheapest_first[classify(family[cheapest_first])[0]]] = False
+    families = np.bincount(child[~spare], minlength=len(counts))
+
+    # the update takes a root, links plus counting number, of at least 1
+    needed = np.maximum(families, 1 - counts)
+    needed[(counts == 0) & (families == 1)] = 0
+    rank = np.empty_like(child)
+    rank[np.lexsort((cost, spare, child))] = Ragged.groups(child).column
+    return rank < needed[child]
+
+
+def _families(within: Placed, nested: Placed, children: int) -> Ints:
+    """A label for each link, shared by parents that agree on larger ones."""
+    # a row for each child inside a larger one: the larger one's links
+    above = Ragged.groups(within.inner, children).take(nested.outer)
+    # the same parents' links to the smaller child
     wanted = scramble(
         within.outer[above.data],
         above.spread(nested.inner),
         within.shift[above.data] + above.spread(nested.shift),
     )
-    by_key = np.argsort(wanted)
-    member = np.empty_like(by_key)
-    member[by_key] = order[np.searchsorted(keys[order], wanted[by_key])]
-    edges = member, above.spread(member[above.ptr[:-1]])
-    family = components(*edges, total)
-
-    # a message is cheapest in the parent with the fewest factors
-    best = np.lexsort((burden[within.outer], within.inner))
-    spare = np.ones(total, dtype=bool)
-    spare[best[classify(family[best])[0]]] = False
-    families = np.bincount(within.inner[~spare], minlength=len(counts))
-    needed = np.maximum(families, 1 - counts)
-    needed[(counts == 0) & (families == 1)] = 0
-    ranked = np.lexsort((burden[within.outer], spare, within.inner))
-    linked = np.empty(total, dtype=bool)
-    linked[ranked] = np.arange(total) < (ptr[:-1] + needed)[within.inner]
-    return linked
+    below = find(scramble(*within), wanted)
+    first = above.spread(below[above.ptr[:-1]])
+    return components(below, first, len(within.inner))

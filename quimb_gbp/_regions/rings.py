@@ -6,39 +6,22 @@ rows of leg codes, so ordinary bonds and hyper-indices need no separate rules.
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 import numpy as np
 
 from .._clock import check_time
-from .._compiled import compiled
 from .._errors import TooLargeError
 from .._network import Layout
 from .._network.coordinates import find_coordinates
 from .._network.layout import pack
 from .._ragged import Ints, Ragged, pointers
+from .ring_search import MOST_PATHS, Graph, search, strip_trees
 from .sets import distinct
 
-#: A loop of more tensors than this is a plaquette only if one of its bonds
-#: would otherwise have none.
-LONGEST_EXTRA = 8
-# The search around one node follows at most this many shortest paths.
-_PATHS = 4096
-# It returns to Python, and so to the clock, after this many nodes.
+# The search returns to Python, and so to the clock, after this many nodes.
 _STARTS = 512
 
 
-class _Adjacency(NamedTuple):
-    """For each node, factors first: its neighbours and the legs to them."""
-
-    ptr: Ints
-    node: Ints
-    leg: Ints
-    #: the step that crossing the leg adds
-    step: Ints
-
-
-def plaquettes(layout: Layout, longest: int = _PATHS) -> Ragged:
+def plaquettes(layout: Layout, longest: int = MOST_PATHS) -> Ragged:
     """The faces of the network, of up to `longest` factors.
 
     A plaquette is a shortest loop through two legs of some node, with no
@@ -119,11 +102,11 @@ def _windings(layout: Layout) -> Ints:
     return pack(where.wraps)
 
 
-def _adjacency(layout: Layout, steps: Ints) -> _Adjacency:
+def _adjacency(layout: Layout, steps: Ints) -> Graph:
     scopes = layout.scopes
     factor, variable = scopes.owner, len(scopes) + scopes.data % layout.count
     ends = Ragged.groups(np.concatenate([factor, variable]))
-    return _Adjacency(
+    return Graph(
         ends.ptr,
         np.concatenate([variable, factor])[ends.data],
         ends.data % len(factor),
@@ -146,155 +129,25 @@ def _rings(
 ) -> tuple[Ragged, int]:
     """The plaquettes at each node, and the number of nodes searched."""
     graph = _adjacency(layout, steps)
-    degree = np.diff(graph.ptr)
-    _strip_trees(graph.ptr, graph.node, degree, np.empty_like(degree))
+    degree = strip_trees(graph)
     starts = np.flatnonzero(degree > 2)
     if sample is None:
         # nodes of degree 2 come last: only a lone ring needs to start from one
         starts = np.concatenate([starts, np.flatnonzero(degree == 2)])
     else:
         starts = np.random.default_rng(0).permutation(starts)[:sample]
-    widest = min(int(np.diff(graph.ptr).max()), _PATHS)
-    scratch = (
-        np.zeros((7, _PATHS), dtype=np.int64),
-        np.empty((3, 4 * _PATHS), dtype=np.int64),
-        np.zeros((widest + 1, widest), dtype=np.int64),
-        np.zeros(len(degree), dtype=np.int64),
-    )
     found: list[Ragged] = []
-    room, spare, done = 2**16, 2**10 * len(steps) + 2**26, 0
-    while done < len(starts):
+    visited, spare = np.zeros(len(degree), bool), 2**7 * len(steps) + 2**24
+    for done in range(0, len(starts), _STARTS):
         check_time()
-        scratch[1][0], part = -1, starts[done : done + _STARTS]
-        out, ends = np.empty(room, np.int64), np.zeros(room // 4 + 1, np.int64)
-        seen = scratch[3][part]
-        count = _search(*graph, degree, part, longest, *scratch, out, ends)
-        if count >= 0:
-            found.append(
-                Ragged(ends[: count + 1].copy(), out[: ends[count]].copy())
-            )
-            spare, done = spare - ends[count], done + len(part)
-        else:
-            room, scratch[3][part] = 8 * room, seen
-        if room > spare:
+        part = starts[done : done + _STARTS]
+        found.append(
+            Ragged(*search(graph, degree, part, longest, visited, spare))
+        )
+        if (spare := spare - len(found[-1].data)) < 0:
             raise TooLargeError(
                 "The network is so densely connected that its plaquettes "
                 "cannot be listed. Use regions='bp', or give the regions as a "
                 "list."
             )
     return Ragged.join(found), len(starts)
-
-
-@compiled
-def _strip_trees(ptr: Ints, node: Ints, degree: Ints, stack: Ints) -> None:
-    """Peel leaves until each `degree` is 0 or at least 2."""
-    top = 0
-    for v in range(len(degree)):
-        if degree[v] == 1:
-            stack[top] = v
-            top += 1
-    while top:
-        top -= 1
-        v = stack[top]
-        degree[v] = 0
-        for e in range(ptr[v], ptr[v + 1]):
-            if degree[node[e]] > 1:
-                degree[node[e]] -= 1
-                if degree[node[e]] == 1:
-                    stack[top] = node[e]
-                    top += 1
-
-
-@compiled
-def _search(
-    ptr: Ints,
-    node: Ints,
-    leg: Ints,
-    step: Ints,
-    degree: Ints,
-    starts: Ints,
-    longest: int,
-    paths: Ints,
-    table: Ints,
-    met: Ints,
-    seen: Ints,
-    out: Ints,
-    ends: Ints,
-) -> int:
-    """Grow shortest paths from each start until its legs have their loops.
-
-    Returns the number of loops written to `out`, or -1 if it is too short.
-    """
-    # a path is its last node, step and leg, the path it extends, its first
-    # leg, its length, and the previous path to the same place
-    at, moved, last, before = paths[0], paths[1], paths[2], paths[3]
-    branch, depth, twin = paths[4], paths[5], paths[6]
-    stamp, newest, key = table[0], table[1], table[2]
-    cover = met[-1]
-    nodes, legs, found = len(degree), len(leg) // 2, 0
-    for v in starts:
-        width = ptr[v + 1] - ptr[v]
-        if width > len(cover) or (degree[v] == 2 and seen[v]):
-            continue
-        for i in range(width):
-            cover[i] = 0 if degree[node[ptr[v] + i]] else 2
-            for j in range(width):
-                met[i, j] = 0
-        at[0], moved[0], low, high, level = v, 0, 0, 1, 0
-        while low < high and level < longest:
-            fewest = 2
-            for i in range(width):
-                fewest = min(fewest, cover[i])
-            if fewest == 2 or (fewest == 1 and level >= LONGEST_EXTRA):
-                break
-            level += 1
-            top = high
-            for p in range(low, high):
-                for e in range(ptr[at[p]], ptr[at[p] + 1]):
-                    arrival = moved[p] + step[e]
-                    place = node[e] + nodes * arrival
-                    if place == v or not degree[node[e]] or top == _PATHS:
-                        continue
-                    slot = (place * 0x2545F4914F6CDD1D >> 40) % len(key)
-                    while stamp[slot] == v and key[slot] != place:
-                        slot = (slot + 1) % len(key)
-                    if stamp[slot] == v and depth[newest[slot]] < level:
-                        continue
-                    twin[top] = newest[slot] if stamp[slot] == v else 0
-                    stamp[slot], key[slot], newest[slot] = v, place, top
-                    at[top], moved[top], before[top] = node[e], arrival, p
-                    # a leg belongs to the cell of its factor
-                    home = moved[p] if at[p] < node[e] else arrival
-                    last[top], depth[top] = leg[e] + legs * home, level
-                    branch[top] = branch[p] if p else e - ptr[v]
-                    seen[node[e]] = 1
-                    top += 1
-            if top == _PATHS:
-                break
-            low, high = high, top
-            # first write this level's loops, and only then count them
-            for counting in range(2):
-                for p in range(low, high):
-                    q = twin[p]
-                    while q:
-                        i, j = branch[p], branch[q]
-                        need = min(cover[i], cover[j])
-                        if counting:
-                            if met[i, j] == level:
-                                cover[i] += 1
-                                cover[j] += 1
-                        elif i != j and (met[i, j] == 0 or met[i, j] == level):
-                            if need >= (2 if level <= LONGEST_EXTRA else 1):
-                                met[i, j] = met[j, i] = -1
-                            elif ends[found] + 2 * level > len(out):
-                                return -1
-                            else:
-                                met[i, j] = met[j, i] = level
-                                n, a, b = ends[found], p, q
-                                while a:
-                                    out[n], out[n + 1] = last[a], last[b]
-                                    n, a, b = n + 2, before[a], before[b]
-                                found += 1
-                                ends[found] = n
-                        q = twin[q]
-    return found

@@ -1,5 +1,6 @@
 """GBP beside quimb's other methods."""
 
 from .run import compare
+from .table import Comparison
 
-__all__ = ["compare"]
+__all__ = ["Comparison", "compare"]

@@ -30,8 +30,8 @@ class Row:
     #: the name that it shares with its other sizes
     curve: str = ""
     #: whether each error is larger than the reference's own
-    resolved: bool = False
-    expectation_resolved: bool = False
+    resolved: bool = True
+    expectation_resolved: bool = True
 
 
 @dataclass(frozen=True, repr=False)

@@ -44,7 +44,7 @@ class _Joints:
         self.kept = members > 1
         self.kept[self.shown.data] = True
         #: each kept joint's number within its cluster
-        self.label = np.cumsum(self.kept) - self.kept
+        self.label: Ints = np.cumsum(self.kept) - self.kept
         self.label -= self.sets.spread(self.label[self.sets.ptr[:-1]])
         #: whether messages from outside the cluster reach a kept joint
         self.weighted = self.kept & (members < layout.degrees[self.variable])
@@ -127,7 +127,8 @@ def _shape(
     span = slice(*joints.sets.ptr[cluster : cluster + 2])
     variables = joints.variable[span][joints.kept[span]]
     axes = network.layout.axes[variables].tolist()
-    output, operands = joints.label[joints.shown[cluster]].tolist(), []
+    output = joints.label[joints.shown[cluster]].tolist()
+    operands: list[Any] = []
     apart: dict[int, int] = {}
     for column, member in enumerate(
         range(*clusters.ptr[cluster : cluster + 2])

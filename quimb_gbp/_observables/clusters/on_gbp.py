@@ -8,6 +8,7 @@ over the regions inside it, counted anew. It gives 1 if they have no loop.
 from __future__ import annotations
 
 import copy
+from typing import Any
 
 import numpy as np
 
@@ -37,7 +38,7 @@ class BeliefLeaves(Leaves):
         powers: Ints,
     ) -> None:
         self.kind, self._row = np.empty((2, len(parents)), np.int64)
-        self._blocks = []
+        self._blocks: list[Any] = []
         jobs = JobMaker(plan, network).marginals(parents, columns)
         for batch in make_batches(jobs):
             ids, operands = batch.ids, batch.operands(network)

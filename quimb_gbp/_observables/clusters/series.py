@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -228,7 +228,8 @@ def _arranged(
     shown: list[Any],
 ) -> Array:
     """Normalised rows, on just the wanted indices and in their order."""
-    wanted, axes = list(local.sized(indices)), {}
+    wanted = list(local.sized(indices))
+    axes: dict[Hashable, int] = {}
     for code in shown:
         axes |= local.user_axes(code)
     for code in () if shown else centre:

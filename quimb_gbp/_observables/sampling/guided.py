@@ -82,7 +82,9 @@ class Guide:
     def run(self, count: int, seed: Any, keep: bool = False) -> Population:
         """Draw `count` particles, and with `keep` return their values."""
         rng, variables = np.random.default_rng(seed), len(self.rank)
-        values = np.zeros((variables, count), value_type(self.lead.sizes))
+        values: Ints = np.zeros(
+            (variables, count), value_type(self.lead.sizes)
+        )
         # the weight so far, and what the true tensors will still change
         weight, debt = np.zeros((2, count))
         needed = np.maximum(self.lead.last_uses(), self.truth.last_uses())

@@ -14,6 +14,8 @@ from helpers import exact, exact_log, grid, hyper_ising, ising, log_z, mapped
 
 import quimb_gbp as qg
 
+pytestmark = pytest.mark.quick
+
 RNG = np.random.default_rng(0)
 CONVERT = pytest.mark.parametrize("convert", [np.array, torch.tensor])
 

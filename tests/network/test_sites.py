@@ -9,6 +9,8 @@ from helpers import exact, grid, kicked_ising, log_z, mapped
 
 import quimb_gbp as qg
 
+pytestmark = pytest.mark.quick
+
 pytestmark = pytest.mark.usefixtures("approximate")
 PSI = qg.models.random_peps(4, 4, 2, 0.3, seed=1)
 
@@ -115,3 +117,12 @@ def test_named_regions_keep_a_factor_for_each_tensor():
     bare = qtn.TensorNetwork(qtn.Tensor(t.data, t.inds) for t in tn)
     assert log_z(tn, "bp") == pytest.approx(log_z(bare, "bp"), abs=1e-10)
     assert len(qg.GBP(tn, "bp").region_graph.parents) == 18
+
+
+def test_sites_that_are_joined_in_a_stack_keep_their_own_scales():
+    norm = qtn.PEPS.rand(5, 5, 2, seed=0, dist="uniform").make_norm()
+    expected = qg.GBP(norm, "sites:bp").run().log_z
+    for t in norm.select("I2,2"):
+        t.modify(data=t.data * 1e-160)
+    found = qg.GBP(norm, "sites:bp").run().log_z
+    assert found == pytest.approx(expected - 320 * np.log(10), abs=1e-9)

@@ -9,6 +9,8 @@ from helpers import grid
 
 import quimb_gbp as qg
 
+pytestmark = pytest.mark.quick
+
 # Each name, and its parameters with their defaults; None if it takes none.
 RELEASED = {
     "GBP": (

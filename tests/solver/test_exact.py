@@ -24,6 +24,8 @@ from helpers import (
 
 import quimb_gbp as qg
 
+pytestmark = pytest.mark.quick
+
 DTYPES = ["float64", "complex128", "float32", "complex64"]
 
 

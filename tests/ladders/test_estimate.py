@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from types import SimpleNamespace
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -11,7 +12,7 @@ import quimb.tensor as qtn
 from helpers import exact_log, grid, hyper_ising, ising, mapped
 
 import quimb_gbp as qg
-from quimb_gbp._ladders import Reading, rule
+from quimb_gbp._ladders import Reading, rule, tori
 from quimb_gbp._ladders.ladder import Basis
 from quimb_gbp._ladders.sampled import Annealed
 from quimb_gbp._ladders.series import Exact
@@ -137,3 +138,13 @@ def test_it_prints_shows_and_plots(inexact, capsys):
 def test_bad_input_is_refused(tn, terms, options, text):
     with pytest.raises(ValueError, match=text):
         qg.estimate(tn, terms, **options)
+
+
+@pytest.mark.parametrize("growth, slack", [(0.0, 1e-12), (0.5, 2.5e-4)])
+def test_three_tori_cover_a_term_in_the_log_of_the_side(growth, slack):
+    def torus(side):
+        best = Reading("", 0.4 * side**3 + growth * math.log(side) + 1, 0.01)
+        return tori._Torus(side, side**3, SimpleNamespace(best=best), 1.0)
+
+    found = tori._fitted([torus(side) for side in (4, 6, 8)])
+    assert abs(found.value - 0.4) < slack < found.error < 1e-3

@@ -15,7 +15,7 @@ from nbclient import NotebookClient
 
 import quimb_gbp as qg
 
-ROOT = Path(__file__).parent.parent
+ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 

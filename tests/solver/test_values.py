@@ -83,13 +83,17 @@ def test_r2_equals_quimbs_experimental_gbp():
 
 def test_the_ordered_ising_model_needs_no_tuning():
     tn = ising(12, 12, 0.6)
-    assert abs(log_z(tn, "r1") - sweep_log(tn)) < 0.8
+    # a broken symmetry leaves out the mirror image, which is half of Z
+    half = sweep_log(tn) - math.log(2)
+    ours, plain = (abs(log_z(tn, regions) - half) for regions in ("r1", "bp"))
+    assert ours < 0.08 and 2 * ours < plain
 
 
 @pytest.mark.parametrize("seed", range(2))
 def test_a_spin_glass_needs_no_tuning(seed, approximate):
     tn = qg.models.spin_glass((16, 16), 1.0, seed=seed)
-    assert abs(log_z(tn) - sweep_log(tn)) < 1e-3 * 256
+    truth = sweep_log(tn)
+    assert abs(log_z(tn) - truth) < min(0.25, abs(log_z(tn, "bp") - truth) / 5)
 
 
 def test_a_3d_glass_is_thirty_times_closer_than_bp(approximate):
@@ -104,19 +108,26 @@ def test_a_3d_glass_is_thirty_times_closer_than_bp(approximate):
     assert (15 * ours < plain).all()
 
 
-@pytest.mark.parametrize("regions", ["bp", "r1", "r2"])
-def test_hard_constraints_keep_their_zeros(regions):
+def test_hard_constraints_keep_their_zeros():
     dimers = qtn.TN_dimer_covering_from_edges(qtn.edges_2d_square(4, 4))
-    gbp = qg.GBP(dimers, regions).run()
-    slack = {"bp": 1.6, "r1": 1.4, "r2": 0.3}[regions]
-    assert abs(gbp.log_z - math.log(36)) < slack
+    runs = [qg.GBP(dimers, regions).run() for regions in ("bp", "r1", "r2")]
+    errors = [abs(gbp.log_z - math.log(36)) for gbp in runs]
+    assert errors[0] > errors[1] > 3 * errors[2]
     t = dimers.tensors[5]
-    assert (gbp.marginal(t.inds).data[t.data == 0] == 0).all()
+    for gbp in runs:
+        assert ((gbp.marginal(t.inds).data == 0) == (t.data == 0)).all()
 
 
 def test_satisfying_assignments_are_counted(approximate):
-    tn = qtn.HTN_random_ksat(3, 16, alpha=1.5, seed=3, mode="dense")
-    assert log_z(tn, output_inds=()) == pytest.approx(exact_log(tn), abs=0.2)
+    errors = []
+    for seed in range(6):
+        tn = qtn.HTN_random_ksat(3, 16, alpha=1.5, seed=seed, mode="dense")
+        found = [
+            log_z(tn, regions, output_inds=()) for regions in ("auto", "bp")
+        ]
+        errors.append(abs(np.subtract(found, exact_log(tn))))
+    ours, plain = np.mean(errors, axis=0)
+    assert ours < 0.7 * plain
 
 
 @pytest.mark.parametrize("dtype", ["float64", "complex128"])

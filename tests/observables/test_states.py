@@ -260,7 +260,7 @@ def test_heisenberg_density_matrices_are_five_times_closer_than_bps():
         assert 5 * trace_distance(ours, truth) < trace_distance(plain, truth)
 
 
-def test_quimbs_infinite_peps_equals_its_torus():
+def test_quimbs_infinite_peps_equals_the_centre_of_a_large_piece():
     geometry = qtn.GeometryInfinite2D.square()
     psi = qtn.PEPSInfinite2D.rand(geometry, 2, seed=0, dist="uniform")
     bond, G = geometry.bond_types[0], np.random.default_rng(0).random((4, 4))
@@ -272,23 +272,42 @@ def test_quimbs_infinite_peps_equals_its_torus():
     assert psi.compute_local_expectation_gbp({bond: G}, "bp") == pytest.approx(
         expected, abs=1e-7
     )
-    assert qg.NormGBP(psi).run().local_expectation(G, bond) == pytest.approx(
-        expected, abs=1e-2
+    fragment = psi.build_fragment(
+        [
+            ((x, y), s)
+            for x in range(-2, 3)
+            for y in range(-2, 3)
+            for s in geometry.site_types
+        ]
     )
+    # far from the centre, the fragment's open bonds no longer matter
+    for t in fragment:
+        t.isel_(
+            {
+                k: 0
+                for k in t.inds
+                if len(fragment.ind_map[k]) == 1
+                and t.ind_size(k) == 2
+                and k not in fragment.site_inds
+            }
+        )
+    truth = fragment.compute_local_expectation_gbp({bond: G}, "r1")
+    found = psi.compute_local_expectation_gbp({bond: G}, "r1")
+    assert abs(found - truth) < abs(expected - truth) / 20
 
 
 def test_an_infinite_state_equals_its_torus():
     cell, torus = (
         aklt(1.5, "r1"),
-        qg.NormGBP(models.aklt(1.5, (5, 5)), "r1").run(),
+        qg.NormGBP(models.aklt(1.5, (7, 7)), "r1").run(),
     )
-    assert cell.log_z == pytest.approx(torus.log_z / 25, abs=1e-8)
-    for offset in (0, 2):
+    assert cell.log_z == pytest.approx(torus.log_z / 49, abs=1e-8)
+    for offset in (0, 1):
         expected = torus.partial_trace(["A@0,0", f"B@{offset},0"])
         assert np.allclose(
             cell.partial_trace([((0, 0), "A"), ((offset, 0), "B")]),
             expected,
-            atol=1e-3,
+            atol=1e-7,
         )
 
 

@@ -11,6 +11,8 @@ from helpers import exact_log, grid, hyper_ising, ising, log_z, positive
 
 import quimb_gbp as qg
 
+pytestmark = pytest.mark.quick
+
 
 def loop_sizes(tn):
     """How many R1 plaquettes there are of each size."""

@@ -1,7 +1,13 @@
 import ast
+import subprocess
+import sys
 from pathlib import Path
 
+import pytest
+
 import quimb_gbp as qg
+
+pytestmark = pytest.mark.quick
 
 SHARED = [
     "_errors",
@@ -40,3 +46,14 @@ def test_public_names_have_docstrings_and_types_are_shipped():
     assert (Path(qg.__file__).parent / "py.typed").exists()
     for module in (qg, qg.models):
         assert all(getattr(module, name).__doc__ for name in module.__all__)
+
+
+def test_optional_libraries_are_not_imported_until_needed():
+    code = (
+        "import sys, quimb.tensor; before = set(sys.modules);"
+        "import quimb_gbp as qg;"
+        "qg.contract_gbp(qg.models.villain(0.5));"
+        "new = set(sys.modules) - before;"
+        "assert not {'jax', 'torch', 'matplotlib'} & new"
+    )
+    subprocess.run([sys.executable, "-c", code], check=True)
