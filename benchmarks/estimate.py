@@ -28,7 +28,7 @@ def calibrate(half):
         with no_exact_ladder():
             e, took = timed(qg.estimate, tn, terms, max_time=SECONDS)
         found.append((error := abs(e.value - truth), e.error, took))
-        out = " (out)" * (error > e.error)
+        out = " (out)" if error > e.error else ""
         row(
             name,
             f"{error:.1e}{out}",

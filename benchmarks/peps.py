@@ -1,10 +1,9 @@
 """The paper's study of random PEPS, and the cost of a sweep.
 
-Name some parts to run only those: study, cost, memory.
+Name some parts to run only those: study, cost, large.
 """
 
 import math
-import sys
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 
@@ -12,12 +11,21 @@ import cotengra as ctg
 import numpy as np
 import quimb.tensor as qtn
 import quimb.tensor.belief_propagation as qbp
-from common import header, in_fresh_process, memory, row, stripped_log, timed
+from common import (
+    header,
+    in_fresh_process,
+    memory,
+    row,
+    run_parts,
+    stripped_log,
+    timed,
+)
 
 import quimb_gbp as qg
 from quimb_gbp._kernels import make_plan
 from quimb_gbp._kernels.batched import Schedule
-from quimb_gbp._network import read_network
+from quimb_gbp._network import assemble, read_source
+from quimb_gbp._regions import named_hierarchy
 
 L, STATES, CENTRE = 10, 10, "I5,5"
 ALPHAS = (0.0, 0.15, 0.3, 0.5, 0.7, 0.85, 1.0)
@@ -117,8 +125,9 @@ def operations(offsets, sites, size, norm):
     ]
     links = [(f"a{k}", f"b{k}", offset) for k, offset in enumerate(offsets)]
     cell = qg.UnitCell(qtn.TensorNetwork(tensors), links)
-    plan = make_plan(qg.RegionGraph(cell, "r1")._hierarchy, redundant=True)
-    return Schedule(plan, read_network(cell, None, norm, 1e10), False).flops()
+    network = assemble(read_source(cell, None, norm, 1e10))
+    plan = make_plan(named_hierarchy(network.layout, "r1", 1e10), True)
+    return Schedule(plan, network, False).flops()
 
 
 def cost():
@@ -142,15 +151,13 @@ def cost():
 
 def large_bonds():
     psi = qg.models.random_peps(L, L, 5, 0.5)
-    gbp, seconds = timed(lambda: qg.NormGBP(psi).run())
+    gbp, seconds = timed(lambda: qg.NormGBP(psi, "r1").run())
     return f"χ = 5: {gbp.status} in {seconds:.0f} s and {memory():.1f} GB"
 
 
+def large():
+    print("\n" + in_fresh_process(large_bonds))
+
+
 if __name__ == "__main__":
-    parts = sys.argv[1:] or ["study", "cost", "memory"]
-    if "study" in parts:
-        study()
-    if "cost" in parts:
-        cost()
-    if "memory" in parts:
-        print("\n" + in_fresh_process(large_bonds))
+    run_parts(study, cost, large)

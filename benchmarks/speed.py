@@ -1,7 +1,7 @@
 """GBP's whole call beside a peer's, in the same run.
 
-Name some groups to run only those: bp, r2, glass, peps, backends, scaling,
-first-call, million.
+Name some parts to run only those: bp, r2, peps, exact, auto, gradient,
+marginals, backends, released, threads, first-call, million.
 """
 
 import os
@@ -9,8 +9,11 @@ import subprocess
 import sys
 import tempfile
 import warnings
+from pathlib import Path
+from unittest import mock
 
-import numpy as np
+import numba
+import quimb as qu
 import quimb.tensor as qtn
 import quimb.tensor.belief_propagation as qbp
 from common import (
@@ -20,14 +23,16 @@ from common import (
     ising,
     memory,
     row,
+    run_parts,
     stripped_log,
     timed,
 )
 
 import quimb_gbp as qg
+from quimb_gbp._kernels import TableKernel
 
 STRICT = {"tol_rolling_diff": 0.0}
-QUIMB_TOL = 5e-6
+RELEASED = "4c6a268"
 
 
 def field_model(*shape):
@@ -49,7 +54,9 @@ def loop_clusters(tn, size, tol):
         warnings.simplefilter("ignore")
         bp.run(tol=tol, **STRICT)
     return stripped_log(
-        bp.contract_gloop_expand(gloops=size, strip_exponent=True)
+        bp.contract_gloop_expand(
+            gloops=size, strip_exponent=True, optimize="auto"
+        )
     )
 
 
@@ -58,24 +65,15 @@ def versus(work, ours, peer, theirs):
 
 
 def bp():
-    def quimbs(function, tn):
-        return function(tn, tol=1e-8, strip_exponent=True, **STRICT)
+    def quimbs(tn):
+        return qbp.contract_hv1bp(tn, tol=1e-8, strip_exponent=True, **STRICT)
 
-    for L, peer, choices in (
-        (32, qbp.contract_d1bp, ["r1"]),
-        (64, qbp.contract_hv1bp, ["r1", "bp"]),
-    ):
-        quimbs(peer, field_model(6, 6))
-        theirs = best_time(quimbs, peer, field_model(L, L), repeats=L // 32)
-        for regions in choices:
-            gbp(field_model(6, 6), regions)
-            ours = best_time(gbp, field_model(L, L), regions, repeats=2)
-            versus(
-                f"`{regions}`, Ising {L}x{L}, 1e-8",
-                ours,
-                f"`{peer.__name__}`",
-                theirs,
-            )
+    quimbs(field_model(6, 6)), gbp(field_model(6, 6), "r1")
+    tn = field_model(64, 64)
+    theirs = best_time(quimbs, tn, repeats=5)
+    for regions in ("r1", "bp"):
+        ours = best_time(gbp, tn, regions, repeats=5)
+        versus(f"`{regions}`, Ising 64x64", ours, "`contract_hv1bp`", theirs)
 
 
 def r2():
@@ -89,35 +87,10 @@ def r2():
         return stripped_log(run.contract(strip_exponent=True))
 
     peer(field_model(4, 4)), gbp(field_model(4, 4), "r2")
-    for L in (12, 16):
-        expected, theirs = timed(peer, field_model(L, L))
-        value, ours = timed(gbp, field_model(L, L), "r2", 1e-6)
-        assert abs(value - expected) < 1e-4
-        versus(f"`r2`, Ising {L}x{L}, 1e-6", ours, "`HD1GBP`", theirs)
-
-
-def glass():
-    from glass_exact import exact_log_z
-
-    for shape, beta, cyclic, size in (
-        ((16, 16), 1.0, True, 8),
-        ((5, 5, 5), 0.8, False, 6),
-    ):
-        small = qg.models.spin_glass(
-            [4 if shape[0] == 5 else 8] * len(shape), 0.2
-        )
-        gbp(small, "auto"), loop_clusters(small, 4, QUIMB_TOL)
-        tn = qg.models.spin_glass(shape, beta, cyclic)
-        value, ours = timed(gbp, tn, "auto", QUIMB_TOL)
-        other, theirs = timed(loop_clusters, tn, size, QUIMB_TOL)
-        truth = exact_log_z(shape, beta, cyclic)
-        name = "x".join(map(str, shape)) + " torus" * cyclic
-        versus(
-            f"`auto`, ±J {name}, 5e-6: error {abs(value - truth):.2g}",
-            ours,
-            f"loop clusters of {size}: error {abs(other - truth):.2g}",
-            theirs,
-        )
+    expected, theirs = timed(peer, tn := field_model(16, 16))
+    assert abs(gbp(tn, "r2", 1e-6) - expected) < 1e-4
+    ours = best_time(gbp, tn, "r2", 1e-6)
+    versus("`r2`, Ising 16x16, to 1e-6", ours, "`HD1GBP`", theirs)
 
 
 def peps():
@@ -128,11 +101,72 @@ def peps():
         ours = best_time(gbp, psi, "r1", repeats=2)
         theirs = best_time(loop_clusters, psi, 4, 1e-8, repeats=2)
         versus(
-            f"`r1`, signed PEPS 10x10, χ = {size}, 1e-8",
+            f"`r1`, signed PEPS 10x10, χ = {size}",
             ours,
             "`D2BP`, loop clusters of 4",
             theirs,
         )
+        ours = best_time(lambda p: p.norm_gbp("bp", gloops=4), psi, repeats=2)
+        versus("`bp` with `gloops=4`, the same", ours, "the same", theirs)
+
+
+def exact():
+    grid = qtn.TN2D_rand(5, 5, 2, dist="uniform")
+    grid.contract_gbp("exact"), grid.contract(optimize="auto")
+    for name, tn in (
+        ("Ising 20x20", field_model(20, 20)),
+        ("3-regular, 130 tensors", qtn.TN_rand_reg(130, 3, 2, seed=0)),
+        ("PEPS norm 6x6, χ = 3", qtn.PEPS.rand(6, 6, 3, seed=0).make_norm()),
+    ):
+        value, ours = timed(tn.contract_gbp, "exact")
+        expected, theirs = timed(tn.contract, all, optimize="auto")
+        assert abs(value / expected - 1) < 1e-8
+        versus(f"`exact`, {name}", ours, '`contract(optimize="auto")`', theirs)
+
+
+def auto():
+    for name, tn in (
+        ("Ising 64x64", field_model(64, 64)),
+        (
+            "3-regular, 20,000",
+            qtn.TN_rand_reg(20_000, 3, 2, seed=0, dist="uniform"),
+        ),
+    ):
+        tn.contract_gbp(strip_exponent=True, info=(info := {}))
+        ours, named = (
+            best_time(gbp, tn, r) for r in ("auto", info["regions"])
+        )
+        versus(f"`auto`, {name}", ours, f"naming `{info['regions']}`", named)
+
+
+def gradient():
+    import torch
+
+    psi = qtn.PEPS.rand(6, 6, 3, seed=0, dist="uniform")
+    terms = qtn.LocalHam2D(6, 6, qu.ham_heis(2).real).terms
+
+    def energy(size, slopes):
+        live = psi.copy()
+        live.apply_to_arrays(lambda x: torch.tensor(x, requires_grad=slopes))
+        value = live.compute_local_expectation_gbp(terms, "bp", gloops=size)
+        return value.backward() if slopes else value
+
+    for size in (0, 6):
+        both, value = (best_time(energy, size, s) for s in (True, False))
+        work = f"Energy and gradient, 6x6, χ = 3, `gloops={size}`"
+        versus(work, both, "the energy alone", value)
+
+
+def marginals():
+    run = qg.GBP(field_model(64, 64), "r1")
+    seconds = timed(run.run)[1]
+    sweep = seconds / len(run.mdiffs)
+    versus(
+        "`marginals()`, Ising 64x64",
+        best_time(run.marginals),
+        "ten sweeps",
+        10 * sweep,
+    )
 
 
 def backends():
@@ -154,33 +188,55 @@ def backends():
 
 
 def measure(shape, regions):
-    """Seconds, the memory that the call added, and the process's peak."""
+    """The seconds, and the memory that the call added."""
+    numba.set_num_threads(1)
     gbp(field_model(*[4] * len(shape)), regions)
     tn = field_model(*shape)
     before = memory("VmRSS")
     seconds = timed(gbp, tn, regions)[1]
-    return seconds, memory() - before, memory()
+    return seconds, memory() - before
 
 
-def scaling():
-    for small, large, regions in (
-        ((81, 81), (256, 256), "r1"),
-        ((13,) * 3, (28,) * 3, "auto"),
-    ):
-        a, b = (
-            in_fresh_process(measure, shape, regions)
-            for shape in (small, large)
+def released():
+    code = (
+        "import time, quimb.tensor as qtn, quimb_gbp;"
+        "make = qtn.TN3D_classical_ising_partition_function;"
+        "make(7, 7, 7, 0.15, h=0.1).contract_gbp();"
+        "tn = make(28, 28, 28, 0.15, h=0.1); t = time.perf_counter();"
+        "tn.contract_gbp(strip_exponent=True); print(time.perf_counter() - t)"
+    )
+    root = Path(__file__).parents[1]
+    with tempfile.TemporaryDirectory() as old:
+        archive = subprocess.check_output(
+            ["git", "archive", RELEASED], cwd=root
         )
-        names = ["x".join(map(str, shape)) for shape in (small, large)]
-        row(
-            f"`{regions}`, Ising {names[1]}: "
-            f"{np.prod(large) / np.prod(small):.1f} times the tensors",
-            f"{b[0]:.1f} s, {b[2]:.2f} GB in all",
-            f"ourselves, {names[0]}",
-            f"{a[0]:.2f} s",
-            f"{b[0] / a[0]:.1f} times the time, "
-            f"{b[1] / a[1]:.1f} times the memory",
+        subprocess.run(["tar", "-x", "-C", old], input=archive, check=True)
+        ours, theirs = (
+            float(subprocess.check_output([sys.executable, "-c", code], cwd=d))
+            for d in (root, old)
         )
+    versus("`auto`, Ising 28x28x28", ours, "version 0.1.0", theirs)
+
+
+def threads():
+    def sweeps(count):
+        def counted(*args):
+            result, took = timed(sweep, *args)
+            seconds.append(took)
+            return result
+
+        numba.set_num_threads(count)
+        seconds, sweep = [], TableKernel.sweep
+        with mock.patch.object(TableKernel, "sweep", counted):
+            return gbp(tn, "r1"), sum(seconds)
+
+    gbp(field_model(6, 6), "r1")
+    tn = field_model(256, 256)
+    (a, two), (b, one) = sweeps(2), sweeps(1)
+    assert a == b
+    versus(
+        "`r1`, Ising 256x256, the sweeps on 2 threads", two, "1 thread", one
+    )
 
 
 def first_call():
@@ -208,19 +264,17 @@ def first_call():
 
 
 def million():
-    seconds, _, peak = in_fresh_process(measure, (1000, 1000), "r1")
-    row(
-        "`r1`, Ising 1000x1000, 1e-8",
-        f"{seconds:.0f} s, {peak:.1f} GB in all",
-        "",
-        "",
-        "",
-    )
+    gbp(field_model(6, 6), "r1")
+    small = best_time(gbp, field_model(64, 64), "r1") * 1e6 / 64**2
+    seconds, added = in_fresh_process(measure, (1000, 1000), "r1")
+    work = f"`r1`, Ising 1000x1000, in {added:.1f} GB beyond the network's"
+    versus(work, seconds, "64x64, for as many tensors", small)
 
 
 if __name__ == "__main__":
-    groups = [bp, r2, glass, peps, backends, scaling, first_call, million]
-    header("Work", "GBP", "Peer", "Peer's time", "Peer's time / GBP's")
-    for group in groups:
-        if group.__name__.replace("_", "-") in sys.argv or len(sys.argv) == 1:
-            group()
+    numba.set_num_threads(1)
+    header("Work", "Ours", "Peer", "Peer's time", "Peer's / ours")
+    run_parts(
+        bp, r2, peps, exact, auto, gradient, marginals,
+        backends, released, threads, first_call, million,
+    )  # fmt: skip

@@ -12,7 +12,7 @@ from typing import Any
 
 import numba
 import numpy as np
-from numba.extending import overload
+from numba.extending import overload, register_jitable
 
 
 def compiled(function: Callable[..., Any], **options: Any) -> Any:
@@ -29,9 +29,15 @@ def fused(function: Callable[..., Any]) -> Any:
     return compiled(function, fastmath={"contract"})
 
 
+def helper(function: Callable[..., Any], *flags: str) -> Any:
+    """One that only compiled code calls, which is quicker to compile."""
+    options = {"error_model": "numpy", "fastmath": {"contract", *flags}}
+    return register_jitable(no_cfunc_wrapper=True, **options)(function)
+
+
 def summing(function: Callable[..., Any]) -> Any:
     """The same, free to add in any order, as a vectorised sum must."""
-    return compiled(function, fastmath={"contract", "reassoc"})
+    return helper(function, "reassoc")
 
 
 # Added to a small number, this leaves the nearest integer in the lowest bits.
@@ -43,7 +49,7 @@ _ATANH = tuple(2 / k for k in range(19, 0, -2))
 _EXP = tuple(1 / math.factorial(k) for k in range(12, -1, -1))
 
 
-@fused
+@helper
 def log(x: float) -> float:
     """For positive normal numbers. NaN stays NaN."""
     bits = np.float64(x).view(np.int64)
@@ -56,7 +62,7 @@ def log(x: float) -> float:
     return twos * _LN2 + z * series + 0 * x
 
 
-@fused
+@helper
 def exp(x: float) -> float:
     """For arguments between -708 and 709."""
     shifted = np.float64(x * (1 / _LN2) + _ROUND)
@@ -100,12 +106,12 @@ def _root_of_sign(z: Any, root: Any) -> Any:
     return any_ if z == numba.complex128 else real
 
 
-@fused
+@helper
 def sign(z: Any) -> Any:
     """The phase of `z`, or 1 for zero."""
     return over(z, abs(z)) if abs(z) > 1e-305 else z * 0 + 1
 
 
-@fused
+@helper
 def larger(a: float, b: float) -> float:
     return b if b > a else a

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._clock import check_time
-from .._compiled import compiled
+from .._compiled import compiled, helper
 from .._errors import TooLargeError
 from .._network import Layout
 from .._ragged import Ints, Ragged
@@ -123,7 +123,7 @@ def _search(
     return np.array(out), True
 
 
-@compiled
+@helper
 def _add(
     face: Ints, shift: int, size: int, codes: Ints, partner: Ints
 ) -> tuple[int, int]:

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._compiled import compiled
+from .._compiled import compiled, helper
 from .._ragged import Ints
 
 #: A loop of more tensors than this is a plaquette only if one of its bonds
@@ -108,13 +108,13 @@ def search(
     return np.array(ends), np.array(codes)
 
 
-@compiled
+@helper
 def _wanted(length: int) -> int:
     """How many loops a leg should have, before one of this length is spare."""
     return 2 if length <= LONGEST_EXTRA else 1
 
 
-@compiled
+@helper
 def _grow(
     graph: Graph,
     degree: Ints,
@@ -152,7 +152,7 @@ def _grow(
     return top
 
 
-@compiled
+@helper
 def _close(
     paths: _Paths,
     low: int,
@@ -179,7 +179,7 @@ def _close(
             q = paths.twin[q]
 
 
-@compiled
+@helper
 def _trace(paths: _Paths, p: int, q: int, codes: list[int]) -> None:
     while p:
         codes.append(paths.leg[p])

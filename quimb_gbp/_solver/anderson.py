@@ -10,8 +10,9 @@ from .. import _backend as bk
 from .._backend import Array
 from .history import History, combine, moved, record
 
-# The history never holds more entries than this, unless it is 3 deep.
-_MOST_ENTRIES = 2**28
+# The history is this deep from these many entries of the state. A large one
+# costs as much to go through as a sweep does.
+_DEPTHS = {0: 8, 2**17: 5, 2**25: 3}
 # No entry, or logarithm of one, is moved by more than this.
 _LONGEST_JUMP = 2.0
 # The same, for a jump away from a saddle.
@@ -35,10 +36,8 @@ class Anderson:
     Positive states are extrapolated in their logarithms, and so stay positive.
     """
 
-    def __init__(
-        self, size: int, positive: bool, wary: bool, depth: int = 8
-    ) -> None:
-        self.depth = int(np.clip(_MOST_ENTRIES // (2 * size + 1), 3, depth))
+    def __init__(self, size: int, positive: bool, wary: bool) -> None:
+        self.depth = min(d for least, d in _DEPTHS.items() if size >= least)
         self.positive, self.wary = positive, wary
 
     def __call__(

@@ -12,7 +12,7 @@ import numpy as np
 
 from .. import _backend as bk
 from .._backend import Array
-from .._compiled import exp, fused, larger, log, summing
+from .._compiled import exp, fused, helper, larger, log, summing
 
 # The loops work on pieces of this many entries, which stay in the cache.
 _PIECE = 2**11
@@ -113,7 +113,7 @@ def _record(
     return sums
 
 
-@fused
+@helper
 def _difference(
     old: np.ndarray, new: np.ndarray, positive: bool, out: np.ndarray
 ) -> None:
@@ -125,7 +125,7 @@ def _difference(
         out[i] = log(b / a) if (a != 0) & (b != 0) else 0
 
 
-@fused
+@helper
 def _add(a: np.ndarray, sign: int, b: np.ndarray, out: np.ndarray) -> None:
     for i in range(len(out)):
         out[i] = a[i] + np.float32(sign) * b[i]

@@ -10,7 +10,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._compiled import exp, fused, larger, log, over, root_of_sign, sign
+from ..._compiled import (
+    exp,
+    helper,
+    larger,
+    log,
+    over,
+    root_of_sign,
+    sign,
+)
 from .lanes import Packs, fetched, store
 from .parents import Arrays, Floats
 
@@ -26,7 +34,7 @@ class Rule(NamedTuple):
     strict: bool
 
 
-@fused
+@helper
 def update(packs: Packs, p: int, arrays: Arrays, rule: Rule) -> float:
     """Update one pack, and return its largest residual."""
     lanes = slice(packs.lane_ptr[p], packs.lane_ptr[p + 1])
@@ -60,20 +68,20 @@ def update(packs: Packs, p: int, arrays: Arrays, rule: Rule) -> float:
     return worst
 
 
-@fused
+@helper
 def worse(a: float, b: float) -> float:
     """The larger, where NaN is larger than all."""
     return a if b <= a or a != a else b
 
 
-@fused
+@helper
 def _worst(worst: float, residuals: Floats) -> float:
     for residual in residuals:
         worst = worse(worst, residual)
     return worst
 
 
-@fused
+@helper
 def _inverse_peaks(values: Floats) -> Floats:
     peak = np.zeros(values.shape[1])
     for i in range(len(values)):
@@ -84,7 +92,7 @@ def _inverse_peaks(values: Floats) -> Floats:
     return peak
 
 
-@fused
+@helper
 def _overlap(a: Floats, b: Floats, weight: Floats) -> tuple[Floats, Floats]:
     """The size of `b`, and the phase that turns ``weight * a`` towards it."""
     size, turn = np.zeros(b.shape[1]), np.zeros(b.shape[1], b.dtype)
@@ -97,7 +105,7 @@ def _overlap(a: Floats, b: Floats, weight: Floats) -> tuple[Floats, Floats]:
     return size, turn
 
 
-@fused
+@helper
 def _cavity(
     marginal: Floats,
     message: Floats,
@@ -119,7 +127,7 @@ def _cavity(
             out[i, lane] = floor if lost else value
 
 
-@fused
+@helper
 def _multiply(product: Floats, factor: Floats) -> None:
     """Multiply, and keep the largest entry at 1."""
     for i in range(len(product)):
@@ -131,7 +139,7 @@ def _multiply(product: Floats, factor: Floats) -> None:
             product[i, lane] *= scale[lane]
 
 
-@fused
+@helper
 def _root(
     product: Floats,
     held: Floats,
@@ -158,7 +166,7 @@ def _root(
     return out
 
 
-@fused
+@helper
 def _add_phases(
     out: Floats,
     product: Floats,
@@ -188,7 +196,7 @@ def _add_phases(
             out[i, lane] *= phase * sign(old[i, lane])
 
 
-@fused
+@helper
 def _normalise(
     new: Floats, old: Floats, held: Floats, weight: Floats, floor: float
 ) -> Floats:
@@ -209,7 +217,7 @@ def _normalise(
     return moved
 
 
-@fused
+@helper
 def _reply(
     flow: Floats,
     message: Floats,
@@ -247,7 +255,7 @@ def _reply(
     return gap
 
 
-@fused
+@helper
 def _damp(
     new: Floats, old: Floats, weight: Floats, damping: float, scale: Floats
 ) -> None:
@@ -258,7 +266,7 @@ def _damp(
             new[i, lane] += step if weight[i, lane] != 0 else 0
 
 
-@fused
+@helper
 def _add_movement(
     gap: Floats, new: Floats, old: Floats, weight: Floats
 ) -> None:

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._compiled import fused
+from ..._compiled import helper
 from ..._ragged import Ints, Ragged, classify, pointers, scramble
 from ..plan import Plan
 
@@ -152,7 +152,7 @@ def _visits(tints: Ragged, colour: Ints) -> Visits:
     )
 
 
-@fused
+@helper
 def fetched(x: Ints, starts: Ints, length: int) -> Ints:
     """Runs of `x`, one in each lane."""
     out = np.empty((length, len(starts)), x.dtype)
@@ -163,7 +163,7 @@ def fetched(x: Ints, starts: Ints, length: int) -> Ints:
     return out
 
 
-@fused
+@helper
 def store(x: Ints, starts: Ints, values: Ints) -> None:
     """The reverse of `fetched`."""
     for lane in range(len(starts)):

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._compiled import fused
+from ..._compiled import fused, helper
 from ..._ragged import Ints
 from .lanes import Blocks, Visits, fetched, store
 
@@ -34,7 +34,7 @@ class Arrays(NamedTuple):
     flow: Floats
 
 
-@fused
+@helper
 def visit(
     blocks: Blocks, visits: Visits, v: int, arrays: Arrays, fresh: bool
 ) -> None:
@@ -92,14 +92,14 @@ def totals(blocks: Blocks, values: Floats) -> Floats:
     return out
 
 
-@fused
+@helper
 def _view(blocks: Blocks, b: int, values: Floats) -> Floats:
     lanes = blocks.lane_ptr[b + 1] - blocks.lane_ptr[b]
     own = values[blocks.table_ptr[b] : blocks.table_ptr[b + 1]]
     return own.reshape((len(own) // lanes, lanes))
 
 
-@fused
+@helper
 def _copy(source: Floats, target: Floats) -> None:
     """numba's own slice assignment is several times slower."""
     a, b = source.ravel(), target.ravel()
@@ -107,19 +107,19 @@ def _copy(source: Floats, target: Floats) -> None:
         b[i] = a[i]
 
 
-@fused
+@helper
 def _starts(blocks: Blocks, slot: int) -> Ints:
     return blocks.starts[blocks.starts_ptr[slot] : blocks.starts_ptr[slot + 1]]
 
 
-@fused
+@helper
 def _slot(blocks: Blocks, slot: int, x: Floats) -> tuple[Floats, Ints]:
     """A slot's messages, and its map."""
     message = fetched(x, _starts(blocks, slot), blocks.length[slot])
     return message, blocks.maps[blocks.map_start[slot] :]
 
 
-@fused
+@helper
 def _absorb(
     blocks: Blocks, lo: int, hi: int, x: Floats, table: Floats
 ) -> tuple[Floats, Floats]:
@@ -144,12 +144,12 @@ def _absorb(
     return size, logs
 
 
-@fused
+@helper
 def _is_extreme(size: float) -> bool:
     return 1e-305 < size < 1e-20 or size > 1e20
 
 
-@fused
+@helper
 def _shrink(message: Floats, size: Floats) -> None:
     """Let a message take out the size of the table that it will multiply."""
     for lane in range(len(size)):
@@ -158,7 +158,7 @@ def _shrink(message: Floats, size: Floats) -> None:
                 message[i, lane] *= 1 / size[lane]
 
 
-@fused
+@helper
 def _multiply(
     table: Floats,
     first: tuple[Floats, Ints],
@@ -186,7 +186,7 @@ def _multiply(
             size[lane] += abs(value.real) + abs(value.imag)
 
 
-@fused
+@helper
 def _marginalise(
     table: Floats,
     change: Floats,
