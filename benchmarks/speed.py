@@ -55,7 +55,7 @@ def loop_clusters(tn, size, tol):
         bp.run(tol=tol, **STRICT)
     return stripped_log(
         bp.contract_gloop_expand(
-            gloops=size, strip_exponent=True, optimize="auto"
+            gloops=size, strip_exponent=True, optimize="greedy"
         )
     )
 

@@ -10,7 +10,9 @@ from dataclasses import dataclass, replace
 from time import perf_counter
 from typing import Any
 
+import autoray as ar
 import numpy as np
+import quimb.tensor as qtn
 
 from .. import _backend as bk
 from .._clock import overtime
@@ -18,9 +20,11 @@ from .._ladders import Climb, Problem, Reading, ladders_for
 from .._ladders.series import measured
 from .._network import as_network, read_source
 from .._network.layers import physical_inds
-from .._strategy import DEFAULT_MAX_MEMORY, Limits, Settings, Survey
-from .._strategy.settings import is_real
+from .._progress import progress_bar
+from .._strategy import DEFAULT_MAX_MEMORY, Settings, Survey
+from .._strategy.settings import require_amounts
 from .._workers import as_executor
+from .notebook import html_table
 from .pictures.history import plot_history
 from .terms import Sites, as_terms
 
@@ -57,20 +61,12 @@ class Estimate:
         return f"{_figures(self.value, self.error)} ({self.method}, {seconds})"
 
     def _repr_html_(self) -> str:
-        rows = [("th", "method", "value ± error", "seconds")] + [
-            ("td", r.method, _figures(r.value, r.error), f"{r.seconds:.2f}")
+        rows = [("method", "value ± error", "seconds")] + [
+            (r.method, _figures(r.value, r.error), f"{r.seconds:.2f}")
             for r in self.history
         ]
-        table = "".join(
-            "<tr>"
-            + "".join(f"<{tag}>{html.escape(x)}</{tag}>" for x in cells)
-            + "</tr>"
-            for tag, *cells in rows
-        )
-        return (
-            f"<details><summary>{html.escape(repr(self))}</summary>"
-            f"<table>{table}</table></details>"
-        )
+        summary = f"<summary>{html.escape(repr(self))}</summary>"
+        return f"<details>{summary}{html_table(rows)}</details>"
 
     def plot(self, ax: Any = None) -> tuple[Any, Any]:
         """Plot each step's value and error against time.
@@ -134,16 +130,11 @@ def estimate(
     Estimate
     """
     began = perf_counter()
-    Limits(max_time=max_time), Settings(seed=seed, max_memory=max_memory)
+    require_amounts(max_time=max_time, target_error=target_error)
+    Settings(seed=seed, max_memory=max_memory)  # which checks them
     if max_time is None or max_time == math.inf and not target_error:
         raise ValueError(
             "Give a finite max_time, or math.inf with a target_error."
-        )
-    if target_error is not None and not (
-        is_real(target_error) and target_error >= 0
-    ):
-        raise ValueError(
-            f"target_error must be at least 0, not {target_error!r}."
         )
     problem = read_problem(
         tn, terms, output_inds, max_memory, max_time, seed, executor
@@ -200,14 +191,30 @@ def read_problem(
                 "terms is empty. Leave it out to estimate the norm."
             )
         question = replace(question, operators=operators)
-    # every ladder but quimb's own runs on the host
+    # every ladder runs on the host, in double precision
     arrays = [bk.to_double(x) for x in source.arrays]
     survey = Survey(
         replace(source, arrays=arrays, exponent=0.0),
         max_memory,
         seconds=seconds,
     )
-    return Problem(tn, survey, terms, question, seed, as_executor(executor))
+    return Problem(
+        _in_double(tn), survey, terms, question, seed, as_executor(executor)
+    )
+
+
+def _in_double(tn: Any) -> Any:
+    """A copy for quimb's own methods, which work in the arrays' precision."""
+    if not isinstance(tn, qtn.TensorNetwork):
+        return tn
+    tn = tn.copy()
+    for tid, t in list(tn.tensor_map.items()):
+        if ar.infer_backend(t.data) in ("numpy", "torch", "jax"):
+            tn.pop_tensor(tid)
+            tn.add_tensor(
+                qtn.Tensor(bk.to_double(t.data), t.inds, t.tags), tid
+            )
+    return tn
 
 
 def _require_hermitian(problem: Problem) -> None:
@@ -225,23 +232,18 @@ def _figures(value: float, error: float) -> str:
     if not (0 < error < math.inf and math.isfinite(value)):
         return f"{value:.10g} ± {error:g}"
     places = max(1 - math.floor(math.log10(error)), 0)
-    return f"{value:.{places}f} ± {error:.2g}"
+    return f"{value:.{places}f} ± {error:#.2g}".rstrip(".")
 
 
 @contextlib.contextmanager
 def _progress(
     shown: bool, total: float, began: float
-) -> Iterator[Callable[[Reading], None] | None]:
-    if not shown:
-        yield None
-        return
-    from tqdm.auto import tqdm
-
-    with tqdm(total=total, bar_format="{desc} |{bar}| {elapsed}") as bar:
+) -> Iterator[Callable[[Reading], None]]:
+    layout = "{desc} |{bar}| {elapsed}"
+    with progress_bar(shown, total=total, bar_format=layout) as bar:
 
         def show(best: Reading) -> None:
-            bar.set_description_str(_figures(best.value, best.error), False)
             bar.n = min(perf_counter() - began, total)
-            bar.refresh()
+            bar.set_description_str(_figures(best.value, best.error))
 
         yield show

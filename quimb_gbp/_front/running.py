@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from .._errors import ConvergenceWarning, warn
+from .._progress import progress_bar
 from .._solver import Outcome, Report, Status, default_tol
 from .._strategy import Driver, Limits
 from .advice import advice
@@ -32,16 +33,11 @@ def run(
 
 
 @contextlib.contextmanager
-def _progress(shown: bool) -> Iterator[Report | None]:
-    if not shown:
-        yield None
-        return
-    from tqdm.auto import tqdm
-
-    with tqdm(unit=" sweeps") as bar:
+def _progress(shown: bool) -> Iterator[Report]:
+    with progress_bar(shown, unit=" sweeps") as bar:
 
         def show(residuals: list[float]) -> None:
-            bar.set_description(f"max|dM|={residuals[-1]:.2e}", False)
+            bar.set_description_str(f"max|dM|={residuals[-1]:.2e}", False)
             bar.update(len(residuals))
 
         yield show

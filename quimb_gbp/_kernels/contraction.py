@@ -207,10 +207,10 @@ def _path(
         return ctg.array_contract_path(*problem, optimize="optimal")
     subtree = 8 if work > 1e10 else 5
     # in short turns, between which the clock is read
-    for seed in range(min(len(inputs), 40) if work > 3e8 else 0):
+    for seed in range(min(len(inputs) // 6 + 1, 30) if work > 3e8 else 0):
         check_time()
         tree.subtree_reconfigure_(
-            subtree_size=subtree, minimize="combo-16", maxiter=12, seed=seed
+            subtree_size=subtree, minimize="combo-16", maxiter=16, seed=seed
         )
     return tree.get_path()
 

@@ -75,7 +75,10 @@ def by_boundary(problem: Problem, bond: int) -> Reading:
         warnings.simplefilter("ignore")
         if problem.terms is not None:
             total = tn.compute_local_expectation(
-                problem.terms, normalized=True, **options
+                problem.terms,
+                normalized=True,
+                contract_optimize="greedy",
+                **options,
             )
             total = complex(bk.to_numpy(total))
             return Reading(method, total.real, imaginary=total.imag)
@@ -83,15 +86,19 @@ def by_boundary(problem: Problem, bond: int) -> Reading:
             tn = tn.make_norm()
             if isinstance(tn, qtn.TensorNetwork2D):
                 options["layer_tags"] = "KET", "BRA"
-        mantissa, exponent = tn.contract_boundary(
+        value = tn.contract_boundary(
             strip_exponent=True,
             final_contract_opts={"optimize": "greedy"},
             **options,
         )
+    return problem.of_z(method, stripped_log(value) - problem.offset)
+
+
+def stripped_log(value: tuple[Any, Any]) -> complex:
+    """The logarithm of quimb's pair of a mantissa and an exponent."""
     with np.errstate(divide="ignore"):
-        log = np.log(complex(bk.to_numpy(mantissa)))
-    log += math.log(10) * float(exponent)
-    return problem.of_z(method, log - problem.offset)
+        log = np.log(complex(bk.to_numpy(value[0])))
+    return log + math.log(10) * float(value[1])
 
 
 def _width(problem: Problem) -> int:

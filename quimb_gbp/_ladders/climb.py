@@ -79,7 +79,7 @@ class Climb:
         for ladder, spent in self._spent.items():
             if spent < math.inf and (cost := ladder.cost()) < seconds_left():
                 favour = FAVOUR if ladder is leader or ladder.is_short else 1
-                shares[ladder] = (spent + cost) / favour
+                shares[ladder] = (spent + cost) / favour if cost else 0.0
         return min(shares, key=shares.__getitem__, default=None)
 
     def _leader(self) -> Ladder | None:

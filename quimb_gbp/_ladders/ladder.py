@@ -122,7 +122,10 @@ class Ladder(ABC):
 
     @abstractmethod
     def cost(self) -> float:
-        """The predicted seconds of the next step; infinite if it has none."""
+        """The predicted seconds of the next step; infinite if it has none.
+
+        A step that costs 0 is taken at once.
+        """
 
     @abstractmethod
     def step(self, seconds: float) -> Reading | None:

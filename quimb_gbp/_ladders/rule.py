@@ -52,9 +52,12 @@ def _tail(steps: np.ndarray) -> float:
     ratios = sizes[1:] / np.maximum(sizes[:-1], 1e-300)
     smooth = ratios[-1] < 1 and (np.diff(ratios) > 0).all()
     for width in (1,) if smooth else (2, 1):
-        recent = steps[-2 * width :]
-        if len(recent) == 2 * width and (recent * steps[-1] > 0).all():
-            before, now = abs(recent.reshape(2, width).sum(axis=1))
+        if len(recent := steps[-2 * width :]) < 2 * width:
+            continue
+        sums = recent.reshape(2, width).sum(axis=1)
+        # a slight step back does not break the trend
+        if abs(sums.sum()) > 0.85 * abs(recent).sum() and sums.prod() > 0:
+            before, now = abs(sums)
             ratio = min(now / before, 0.95) if now < before else 0.5
             return TAIL * now * ratio / (1 - ratio)
     return 0.0
@@ -105,20 +108,26 @@ def verdict(readings: Sequence[Reading]) -> Reading:
     standing = not_outweighed(usable)
     if not standing:
         return Reading("none", math.nan)
-    standing = [_with_doubt(r, usable) for r in standing]
-    best = min(standing, key=_rank)
-    others = [r for r in usable if r.error < math.inf]
+    best = min((_with_doubt(r, usable) for r in standing), key=_rank)
+    own = best.ladder, best.value
     others = [
-        r for r in others if (r.ladder, r.value) != (best.ladder, best.value)
+        r for r in usable if r.error < math.inf and (r.ladder, r.value) != own
     ]
     if best.basis is Basis.GUIDED and not others:
         return replace(best, error=math.inf)
+    gaps = [_gap(best, r) for r in _dissenters(best, others, standing)]
+    return replace(best, error=max([best.error, *gaps]))
+
+
+def _dissenters(
+    best: Reading, others: list[Reading], standing: list[Reading]
+) -> list[Reading]:
+    """The readings that contradict the best, and that count against it."""
     apart = [r for r in others if _contradicts(r, best)]
     # low samplers count against a guide only if nothing else agrees with it
-    if best.basis is not Basis.GUIDED or len(apart) < len(others):
-        apart = [r for r in not_outweighed(usable) if r in apart]
-    error = max([best.error, *(_gap(best, r) for r in apart)])
-    return replace(best, error=error)
+    if best.basis is Basis.GUIDED and len(apart) == len(others):
+        return apart
+    return [r for r in apart if r in standing]
 
 
 def _rank(reading: Reading) -> tuple[float, float]:

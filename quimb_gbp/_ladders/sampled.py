@@ -42,7 +42,7 @@ class _Runs(Ladder):
         self._logs: list[float] = []
         #: the work of the latest step, in all
         self._latest = 0
-        self._legs = len(problem.survey.source.indices.legs.data)
+        self._legs = len(problem.survey.source.indices.legs.data) + 1
         #: the seconds of a run for each unit of its size
         self._rate = 2e-8 * self._legs
 

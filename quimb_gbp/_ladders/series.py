@@ -1,4 +1,4 @@
-"""Ladders whose steps form a series: exact, clusters and boundaries."""
+"""Ladders whose steps form a series: exact contraction, and clusters."""
 
 from __future__ import annotations
 
@@ -14,13 +14,18 @@ from .. import _backend as bk
 from .._clock import seconds_left
 from .._observables import queries
 from .._observables.measure import Correction
-from .._regions import Windows
+from .._regions import JunctionTree, Windows
 from .._regions.junction import OPERATION
 from .._solver.exact import room
 from .._strategy import Driver, Limits, Request, Settings
 from .._strategy.corrections import step_costs
 from .ladder import Ladder, Problem, Reading
 from .rule import WEIGHTS, of_series
+
+# The seconds that planning takes for each tensor, at the least.
+_TENSOR = 1e-4
+# The passes for observables hold at most this many of the largest message.
+_MOST_HELD = 16
 
 
 def measured(
@@ -55,7 +60,8 @@ class Exact(Ladder):
 
     def __init__(self, problem: Problem, operations: float = 1e15) -> None:
         super().__init__(problem)
-        self._cost, self._planned, self._most = 0.0, False, operations
+        self._cost, self._most = 0.0, operations
+        self._tree: JunctionTree | None = None
 
     def cost(self) -> float:
         # with time for it, it goes before any other
@@ -63,8 +69,8 @@ class Exact(Ladder):
 
     def step(self, seconds: float) -> Reading | None:
         problem, survey = self.problem, self.problem.survey
-        if not self._planned:
-            self._cost, self._planned = self._predicted(), True
+        if self._tree is None:
+            self._tree, self._cost = self._plan()
             return None
         self._cost = math.inf
         request = Request.of("exact")
@@ -77,19 +83,21 @@ class Exact(Ladder):
         reading = measured(problem, driver, "exact", 0)
         return replace(reading, error=0.0 if sure else math.inf)
 
-    def _predicted(self) -> float:
+    def _plan(self) -> tuple[JunctionTree | None, float]:
+        """A tree that fits, and its predicted seconds."""
         survey, question = self.problem.survey, self.problem.question
+        source = survey.source
+        # each term takes about half a pass, and a chain's eigenvectors fifty
         passes = 1 if question is None else 3 + len(question.indices) / 2
-        passes *= 50 if survey.source.dim else 1
-        seconds = min(survey.seconds, seconds_left(), 1e5) / passes
-        if survey.source.dim > 1 or 1e-4 * len(survey.source.tids) > seconds:
-            return math.inf
-        self._tree = tree = survey.tree(min(seconds / OPERATION, self._most))
-        if tree is None or tree.peak * min(passes, 16) > room(
-            survey.source, survey.max_memory
-        ):
-            return math.inf
-        return tree.seconds * passes
+        passes *= 50 if source.dim else 1
+        seconds = min(survey.seconds, seconds_left()) / passes
+        if source.dim > 1 or _TENSOR * len(source.tids) > seconds:
+            return None, math.inf
+        tree = survey.tree(min(seconds / OPERATION, self._most))
+        held = min(passes, _MOST_HELD)
+        if not tree or tree.peak * held > room(source, survey.max_memory):
+            return None, math.inf
+        return tree, tree.seconds * passes
 
 
 class Series(Ladder):

@@ -59,7 +59,7 @@ class Anderson:
             # it. If that is all that happens, double the distance instead.
             explained = float((weights.conj() @ memory.overlaps).real) / length
             escaped = explained > 0.99 and along**2 > 0.9 * size * length
-            scale = -escaped * _ESCAPE / max(longest, _ESCAPE)
+            scale = -_ESCAPE / max(longest, _ESCAPE) if escaped else 0.0
         if scale != 1:
             jump *= scale
         history = memory.history._replace(jump=jump)
@@ -84,6 +84,8 @@ class Anderson:
         """Add a step to the history, and return its squared length too."""
         row = (old.calls - 1) % self.depth if old.calls else -1
         history, sums = record(old.history, row, x, image, self.positive)
+        if not old.calls:
+            return old._replace(history=history, calls=1), 0.0
         sums = sums if bk.is_complex(x) else sums.real
         overlaps = sums[:-2].astype(old.gram.dtype)
         # the new column of the Gram matrix is the change in the overlaps

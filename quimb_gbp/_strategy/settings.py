@@ -76,11 +76,7 @@ class Limits:
                 "max_iterations must be a non-negative integer, not "
                 f"{self.max_iterations!r}."
             )
-        for name, value in (("tol", self.tol), ("max_time", self.max_time)):
-            if value is not None and not (is_real(value) and value >= 0):
-                raise ValueError(
-                    f"{name} must be a number of at least 0, not {value!r}."
-                )
+        require_amounts(tol=self.tol, max_time=self.max_time)
 
     def tolerance(self, default: float) -> float:
         # a residual of exactly 0 must not cut short a given number of sweeps
@@ -162,3 +158,12 @@ def is_real(value: Any) -> bool:
 
 def is_count(value: Any) -> bool:
     return is_real(value) and value >= 0 and value % 1 == 0
+
+
+def require_amounts(**options: Any) -> None:
+    """Each option must be None, or a number of at least 0."""
+    for name, value in options.items():
+        if value is not None and not (is_real(value) and value >= 0):
+            raise ValueError(
+                f"{name} must be a number of at least 0, not {value!r}."
+            )

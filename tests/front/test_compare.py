@@ -160,3 +160,17 @@ def test_a_ket_compares_its_norm_and_its_terms():
         rows["GBP bp"].expectation, abs=1e-6
     )
     assert "expectation_error" in table._repr_html_()
+
+
+def test_bad_options_and_operators_are_refused():
+    for options in (
+        {"max_seconds": -1},
+        {"max_bonds": [0]},
+        {"loop_sizes": -1},
+    ):
+        with pytest.raises(ValueError, match=min(options)):
+            qg.compare(ising(3, 3, 0.3), **options)
+    with pytest.raises(ValueError, match="operator"):
+        qg.compare(qtn.MPO_rand(4, 2), terms={1: qu.pauli("Z")})
+    rows = qg.compare(qtn.MPS_rand_state(4, 2), methods="loops").rows
+    assert {row.note for row in rows} == {"the network has no loops"}

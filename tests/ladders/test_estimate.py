@@ -148,3 +148,21 @@ def test_three_tori_cover_a_term_in_the_log_of_the_side(growth, slack):
 
     found = tori._fitted([torus(side) for side in (4, 6, 8)])
     assert abs(found.value - 0.4) < slack < found.error < 1e-3
+
+
+def test_exact_contraction_goes_first():
+    for tn in (grid(2, 2), grid(4, 4), qtn.TensorNetwork([qtn.Tensor(2.0)])):
+        assert [step.method for step in qg.estimate(tn).history] == ["exact"]
+
+
+def test_single_precision_is_not_taken_for_a_converged_series(monkeypatch):
+    monkeypatch.setattr(Exact, "cost", lambda _: math.inf)
+    tn = mapped(grid(6, 6), lambda x: x.astype("float32"))
+    found = qg.estimate(tn, max_time=100, target_error=1e-8)
+    truth = exact_log(mapped(tn, lambda x: x.astype("float64")))
+    assert abs(found.value - truth) < found.error < 1e-8
+
+
+def test_a_slight_step_back_does_not_hide_a_creeping_series():
+    steps = [1.0, 0.01, 0.7, -0.01, 0.5, 0.01]
+    assert rule.of_series(np.cumsum([0, *steps]))[1] > 1.25

@@ -121,3 +121,9 @@ def test_all_marginals_equal_those_asked_for_singly(gbp):
     assert len(found) >= 4
     for ix, row in found.items():
         assert np.allclose(row, gbp.marginal(ix).data, atol=1e-6)
+
+
+def test_one_region_without_children_is_sampled_exactly():
+    tn = grid(2, 2)
+    samples = qg.GBP(tn, "r1").run().sample(2000)
+    assert samples.log_z == pytest.approx(exact_log(tn), abs=0.02)

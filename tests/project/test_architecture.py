@@ -15,6 +15,7 @@ SHARED = [
     "_backend",
     "_clock",
     "_compiled",
+    "_progress",
     "_scaled",
     "_workers",
 ]

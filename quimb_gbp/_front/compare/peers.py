@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import math
 from collections.abc import Callable
 from functools import partial
 from time import perf_counter
@@ -14,7 +13,7 @@ import numpy as np
 
 from ... import _backend as bk
 from ..._clock import interruptible, seconds_left
-from ..._ladders.boundary import boundary_bytes, by_boundary
+from ..._ladders.boundary import boundary_bytes, by_boundary, stripped_log
 from ..._network.layers import find_layers
 from ..._solver import Grouping
 from ..._strategy.corrections import cluster_bytes
@@ -45,11 +44,13 @@ def plain_bp(task: Task, vectorised: bool = False) -> Result:
 def loops(task: Task, size: int, series: bool) -> Result:
     """The loop-cluster expansion, or the loop series."""
     layout = task.norm.survey.layout(Grouping.TENSORS)
+    if layout.is_forest:
+        raise Skipped("the network has no loops")
     _require_memory(task, cluster_bytes(layout, size))
     bp, note, earlier = _shared(task)
     name = "loop_series_expansion" if series else "gloop_expand"
     # quimb's default search for an order takes longer than these contractions
-    options = {"gloops": size, "optimize": "auto"}
+    options = {"gloops": size, "optimize": "greedy"}
     with interruptible():
         value = getattr(bp, f"contract_{name}")(strip_exponent=True, **options)
     trace = getattr(bp, f"partial_trace_{name}", None)
@@ -73,6 +74,8 @@ def compressed(task: Task, bond: int) -> Result:
     tn = _tidied(task)
     if task.physical is not None:
         tn = tn.make_norm(output_inds=task.physical)
+    if tn.num_tensors < 3:
+        raise Skipped("there is nothing to compress")
     if _is_hyper(tn):
         tn = tn.hyperinds_resolve(output_inds=())
     with interruptible():
@@ -107,8 +110,9 @@ def _shared(task: Task, vectorised: bool = False) -> _Solved:
     if vectorised:
         return _Solved(bp, note, 0.0)
     start, bp = perf_counter(), copy.deepcopy(bp)
-    # the copy is not quimb's work
-    return _Solved(bp, note, seconds * (not fresh) - (perf_counter() - start))
+    copying = perf_counter() - start
+    # a fresh run is on the row's own clock, and the copy is not quimb's work
+    return _Solved(bp, note, (0.0 if fresh else seconds) - copying)
 
 
 def _solved(task: Task, vectorised: bool) -> _Solved:
@@ -184,7 +188,4 @@ def _is_hyper(tn: Any) -> bool:
 
 
 def _log(task: Task, value: tuple[Any, Any]) -> float:
-    size = abs(complex(bk.to_numpy(value[0])))
-    if size == 0:
-        return -math.inf
-    return math.log(size) + math.log(10) * float(value[1]) + task.norm.offset
+    return stripped_log(value).real + task.norm.offset

@@ -10,6 +10,9 @@ from ..._clock import seconds_left
 from ..._ladders import Climb, Problem, ladders_for
 from ..._ladders.series import Exact
 
+# Without any limit, an estimate would never end.
+_LONGEST = 3600.0
+
 
 class Reference(NamedTuple):
     name: str
@@ -28,7 +31,7 @@ def find_reference(
     # with its own seed, no row repeats its samples
     ladders = ladders_for(replace(problem, seed=1))
     climb = Climb([x for x in ladders if not isinstance(x, Exact)])
-    climb.run(min(seconds, seconds_left()))
+    climb.run(min(seconds, seconds_left(), _LONGEST))
     best = climb.best
     if best.error == math.inf:
         why = "none (too wide to be exact, and no estimate has an error bar)"

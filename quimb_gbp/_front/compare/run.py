@@ -9,15 +9,16 @@ from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
-import autoray as ar
 import quimb.tensor as qtn
 
 from ... import _backend as bk
 from ..._clock import overtime, seconds_left, time_limit
 from ..._network import as_network
 from ..._network.layers import physical_inds
+from ..._progress import progress_bar
 from ..._solver import Grouping
-from ..._strategy import DEFAULT_MAX_MEMORY, Limits, Request, Settings
+from ..._strategy import DEFAULT_MAX_MEMORY, Request, Settings
+from ..._strategy.settings import is_count, require_amounts
 from ..estimate import read_problem
 from .curves import FAMILIES, Sizes, curves_for
 from .measure import measure_all
@@ -86,7 +87,16 @@ def compare(
     Comparison
         With ``rows``, ``reference``, ``records()`` and ``plot()``.
     """
-    Limits(tol=tol, max_time=max_time), Settings(max_memory=max_memory)
+    require_amounts(
+        tol=tol,
+        max_time=max_time,
+        max_flops=max_flops,
+        max_seconds=max_seconds,
+    )
+    Settings(max_memory=max_memory)  # which checks it
+    max_flops, max_seconds = (
+        math.inf if x is None else x for x in (max_flops, max_seconds)
+    )
     methods = _listed(methods)
     sizes = Sizes(
         *(
@@ -123,23 +133,24 @@ def _check(methods: list[str], sizes: Sizes) -> None:
     for choice in sizes.regions or ():
         if isinstance(choice, str):
             Request.of(choice)
+    for name, own in (("loop_sizes", sizes.loops), ("max_bonds", sizes.bonds)):
+        if not all(is_count(size) and size > 0 for size in own or ()):
+            raise ValueError(f"{name} must be positive integers, not {own!r}.")
 
 
 def _task(
     tn: Any, terms: Any, output_inds: Any, tol: Any, max_memory: float
 ) -> Task:
     physical = physical_inds(tn, output_inds)
-    finite = isinstance(tn, qtn.TensorNetwork)
-    if finite and {"torch", "jax"} & set(map(ar.infer_backend, tn.arrays)):
-        # ladders run on the host, so their peers do too
-        tn = tn.copy()
-        tn.apply_to_arrays(bk.to_double)
+    if terms and output_inds is None and hasattr(tn, "upper_ind_id"):
+        raise ValueError(
+            "quimb's methods take terms on a ket, and this is an operator. "
+            "Use estimate, or give output_inds to read it as a ket."
+        )
     problem = read_problem(tn, terms or None, physical, max_memory, math.inf)
     # this refuses entries that are not finite
     problem.survey.network(Grouping.TENSORS)
-    if tol is None:
-        single = finite and any(map(bk.is_single, tn.arrays))
-        tol = 2e-5 if single else 1e-8
+    tol = 1e-8 if tol is None else tol
     norm = replace(problem, terms=None, question=None)
     return Task(
         norm, problem if problem.terms else None, physical or None, tol
@@ -198,9 +209,7 @@ def _scored(
 
 @contextlib.contextmanager
 def _progress(shown: bool, total: int) -> Iterator[Callable[[str], None]]:
-    from tqdm.auto import tqdm
-
-    with tqdm(total=total, disable=not shown, unit="row") as bar:
+    with progress_bar(shown, total=total, unit="row") as bar:
 
         def report(name: str) -> None:
             bar.set_description_str(name, refresh=False)

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-import html
 import math
 from dataclasses import asdict, dataclass
 from typing import Any
 
+from ..notebook import html_table
 from ..pictures.comparison import plot_comparison
 
 
@@ -90,14 +90,7 @@ class Comparison:
         return "\n".join([*lines, self._caption()])
 
     def _repr_html_(self) -> str:
-        head, *body = self._cells()
-        lines = [
-            "".join(f"<{tag}>{html.escape(text)}</{tag}>" for text in line)
-            for tag, line in [("th", head), *(("td", line) for line in body)]
-        ]
-        rows = "".join(f"<tr>{line}</tr>" for line in lines)
-        caption = html.escape(self._caption())
-        return f"<table><caption>{caption}</caption>{rows}</table>"
+        return html_table(self._cells(), self._caption())
 
     def _caption(self) -> str:
         text = f"Reference: {self.reference}"

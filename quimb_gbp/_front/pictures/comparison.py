@@ -9,8 +9,8 @@ from typing import Any
 
 from .style import COLOURS, MARKERS, figure, label_points
 
-# Rounding errors are drawn at this height.
-_FLOOR = 1e-14
+# Smaller errors are drawn at this height.
+_FLOOR = 1e-10
 
 
 def plot_comparison(

@@ -214,7 +214,9 @@ class TableKernel(Kernel):
         rest = -np.bincount(
             self.child_entry(), np.log(x[: self.split]), len(r)
         )
-        rest -= np.repeat(plan.counts, np.diff(self.child_ptr)) * np.log(r)
+        rest = rest - np.repeat(plan.counts, np.diff(self.child_ptr)) * np.log(
+            r
+        )
         belief = np.maximum(weight * r, 1e-300 * (weight > 0))
         for b, shape in enumerate(self._children.shape):
             own, keys = (

@@ -42,6 +42,8 @@ def visit(
 
     In a `fresh` sweep the tables are out of date, and are made anew.
     """
+    # what is still to be multiplied in: the last visit's ratios, or else all
+    # the messages
     b, changes = visits.block[v], arrays.flow
     first, stop = visits.slots[v]
     lo, hi = visits.before[v]
@@ -58,7 +60,7 @@ def visit(
         _marginalise(table, last, to_last, out, to_out)
         store(arrays.flow, _starts(blocks, slot), out)
         if slot + 1 < stop:
-            last[:] = 1
+            last[:] = 1  # it is in the table now
 
 
 @fused

@@ -6,7 +6,6 @@ Large ones go one by one, and share every partial result that they can.
 
 from __future__ import annotations
 
-import contextlib
 import math
 import os
 from collections import OrderedDict
@@ -22,6 +21,7 @@ from ... import _backend as bk
 from ..._backend import Array
 from ..._clock import check_time
 from ..._errors import TooLargeError
+from ..._progress import progress_bar
 from ..._ragged import Ints, equal_rows
 from ..._workers import gathered
 from .families import Family, Leaves, counted, operations
@@ -57,7 +57,11 @@ def evaluate(
     cost = operations(families)
     _require_reach(families, cost, workers.max_memory)
     room = min(_KEPT, workers.max_memory / 64)
-    with _progress(len(cost), workers.progbar) as done:
+    asked = bool(workers.progbar)
+    options = {"unit": " clusters", "delay": 0 if asked else 5, "leave": asked}
+    shown = workers.progbar is not False
+    with progress_bar(shown, total=len(cost), **options) as bar:
+        done = bar.update
         if workers.executor is None:
             return _contract(families, leaves, room, done)
         found: list[tuple[Ints, Array]] = []
@@ -81,20 +85,6 @@ def _require_reach(
             f"{max_memory / 1e9:.3g} GB. Choose a smaller gloops, or raise "
             "max_memory (in bytes)."
         )
-
-
-@contextlib.contextmanager
-def _progress(
-    total: int, shown: bool | None
-) -> Iterator[Callable[[int], Any]]:
-    if shown is False:
-        yield _unseen
-        return
-    from tqdm import tqdm
-
-    delay = 0 if shown else 5
-    with tqdm(total=total, unit=" clusters", delay=delay, leave=shown) as bar:
-        yield bar.update
 
 
 def _unseen(count: int) -> None:

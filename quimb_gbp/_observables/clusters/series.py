@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -229,7 +229,7 @@ def _arranged(
 ) -> Array:
     """Normalised rows, on just the wanted indices and in their order."""
     wanted = list(local.sized(indices))
-    axes: dict[Hashable, int] = {}
+    axes: dict[Any, int] = {}
     for code in shown:
         axes |= local.user_axes(code)
     for code in () if shown else centre:

@@ -135,7 +135,7 @@ class Guide:
         with np.errstate(invalid="ignore"):
             gain = np.logaddexp.reduce(weights) - weights[0]
             share = chances[0] - np.logaddexp.reduce(chances)
-        return np.where(chances[0] > -np.inf, gain + share, 0.0)
+            return np.where(chances[0] > -np.inf, gain + share, 0.0)
 
     def needs_images(self) -> bool:
         """Whether it seems to leave out modes that the images would find."""
