@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import combinations
 
 import numpy as np
 from scipy.special import stdtrit
@@ -21,6 +22,8 @@ UNLIKELY = 7.0
 VAGUE = 10.0
 #: What two equal modes that a guide has missed add to ln Z.
 MISSED_MODE = math.log(3)
+#: Guides this many bars apart do not differ by chance.
+CLASH = 5.0
 #: A series that creeps one way has this many geometric tails still to go.
 TAIL = 2.5
 ROUNDING = 1e-11
@@ -146,8 +149,20 @@ def _with_doubt(reading: Reading, all_: Sequence[Reading]) -> Reading:
     bounds = [
         _gap(reading, r) + r.error for r in all_ if r.basis is Basis.UNGUIDED
     ]
-    doubt = min([reading.doubt, *bounds])
+    doubt = reading.doubt
+    if reading.basis is Basis.GUIDED and _guides_clash(all_):
+        doubt = max(doubt, MISSED_MODE)
+    doubt = min([doubt, *bounds])
     return replace(reading, error=max(reading.error, doubt))
+
+
+def _guides_clash(readings: Sequence[Reading]) -> bool:
+    """Whether one guide has surely missed a mode, as the others then may."""
+    guided = [r for r in readings if r.basis is Basis.GUIDED]
+    return any(
+        _gap(a, b) > CLASH * (a.error + b.error)
+        for a, b in combinations(guided, 2)
+    )
 
 
 def not_outweighed(readings: Sequence[Reading]) -> list[Reading]:

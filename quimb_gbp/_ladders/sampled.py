@@ -13,13 +13,12 @@ from typing import Any
 
 import numpy as np
 
-from .._clock import check_time, seconds_left
+from .._clock import seconds_left
 from .._observables.sampling import Annealer, Guide
-from .._observables.sampling.guided import factor_logs
 from .._solver import Grouping, Solution
-from .._strategy.settings import display_name
 from .._workers import gathered
 from .ladder import Basis, Ladder, Problem, Reading
+from .modes import has_other_modes
 from .rule import FEWEST_RUNS, MISSED_MODE, of_runs
 
 # Each step does this many times the last's work, in runs this much larger.
@@ -123,7 +122,7 @@ class Guided(_Runs):
         attempt = solution.outcome.attempt
         guide = Guide.of(solution, solved=bool(self._init))
         images = guide.needs_images()
-        if self._init and _has_other_modes(problem, attempt.grouping):
+        if self._init and has_other_modes(problem, attempt.grouping):
             self._doubt = MISSED_MODE
         room = solution.max_memory / (32 * len(guide.rank))
         self.most = max(min(2**17, room), self.least)
@@ -149,27 +148,6 @@ class Guided(_Runs):
         self._solution = solution
         self.name = f"{name} + sampling" if init else "unguided sampling"
         return problem.of_z(name, outcome.log_z) if init else None
-
-
-def _beliefs_differ(problem: Problem, regions: str) -> bool:
-    beliefs = []
-    for seed in range(4):
-        own = replace(problem, seed=seed)
-        driver, outcome = own.solved(regions, 100, tol=1e-3, init="random")
-        solution = driver.solution()
-        assert isinstance(solution, Solution)
-        beliefs.append(solution.frame.kernel.beliefs(outcome.state).data)
-    return bool(np.ptp(beliefs, axis=0).max(initial=0) > 0.3)
-
-
-def _has_other_modes(problem: Problem, grouping: Grouping) -> bool:
-    """Whether BP finds unlike states, with no symmetry to explain them."""
-    network = problem.survey.network(grouping)
-    for _, logs in factor_logs(network):
-        check_time()
-        if not np.allclose(logs, np.roll(logs, 1, range(logs.ndim)), 0, 1e-6):
-            return _beliefs_differ(problem, display_name(grouping, "bp"))
-    return False
 
 
 class Annealed(_Runs):

@@ -16,6 +16,7 @@ from .._observables import queries
 from .._observables.measure import Correction
 from .._regions import JunctionTree, Windows
 from .._regions.junction import OPERATION
+from .._solver import Status
 from .._solver.exact import room
 from .._strategy import Driver, Limits, Request, Settings
 from .._strategy.corrections import step_costs
@@ -26,6 +27,8 @@ from .rule import WEIGHTS, of_series
 _TENSOR = 1e-4
 # The passes for observables hold at most this many of the largest message.
 _MOST_HELD = 16
+# Messages may never settle, so a turn is this share of the time left.
+_TURN, _SWEEPS = 0.4, 3000
 
 
 def measured(
@@ -139,14 +142,31 @@ class Clusters(Series):
         """Whether the clusters sit on a fixed point."""
         return self._doubt < math.inf
 
+    @property
+    def is_short(self) -> bool:
+        return super().is_short and not self._is_solving
+
+    @property
+    def _is_solving(self) -> bool:
+        """Whether its last turn ended before its messages had settled."""
+        outcome = self._driver and self._driver.outcome
+        return bool(outcome and outcome.status is Status.TIME_LIMIT)
+
     def cost(self) -> float:
+        if self._is_solving:
+            return max(seconds_left() * _TURN, 0.1)
         return self._next[1] * self._scale
 
     def step(self, seconds: float) -> Reading:
-        driver, start = self._driver or self._solved(), perf_counter()
+        if self._driver is None or self._is_solving:
+            self._solve(seconds * _TURN)
+        driver, start = self._driver, perf_counter()
+        assert driver is not None
         (gloops, cost), outcome = self._next, driver.outcome
         assert outcome is not None
         reading = measured(self.problem, driver, outcome.attempt.name, gloops)
+        if self._is_solving:
+            return reading
         if cost:
             self._scale = max((perf_counter() - start) / cost, 0.05)
         self._next = next(self._sizes, (0, math.inf))
@@ -154,18 +174,20 @@ class Clusters(Series):
             return replace(reading, error=0.0)
         return self._judged(reading, self._doubt)
 
-    def _solved(self) -> Driver:
+    def _solve(self, seconds: float) -> None:
         problem, gauge = self.problem, "keep" if self._windows else "auto"
-        regions = "r1" if self._windows else "auto"
-        driver, outcome = problem.solved(
-            regions, 3000, gauge=gauge, plain=not self._windows
-        )
+        if (driver := self._driver) is None:
+            regions = "r1" if self._windows else "auto"
+            driver, outcome = problem.solved(
+                regions, _SWEEPS, seconds, gauge=gauge, plain=not self._windows
+            )
+        else:
+            outcome = driver.run(Limits(_SWEEPS, None, seconds))
         self._doubt = 0.0 if outcome.converged else math.inf
         if outcome.converged and not outcome.is_zero:
             self._sizes = self._all_sizes(driver)
             self._doubt = 0.0 if self._windows else self._other_modes(driver)
         self._driver = driver
-        return driver
 
     def _all_sizes(self, driver: Driver) -> Iterator[tuple[Any, float]]:
         problem = self.problem

@@ -12,10 +12,13 @@ import quimb.tensor as qtn
 from helpers import exact_log, grid, hyper_ising, ising, mapped
 
 import quimb_gbp as qg
+from quimb_gbp._front.estimate import read_problem
 from quimb_gbp._ladders import Reading, rule, tori
 from quimb_gbp._ladders.ladder import Basis
+from quimb_gbp._ladders.modes import has_other_modes
 from quimb_gbp._ladders.sampled import Annealed
-from quimb_gbp._ladders.series import Exact
+from quimb_gbp._ladders.series import Clusters, Exact
+from quimb_gbp._solver import Grouping
 
 
 @pytest.fixture
@@ -95,6 +98,63 @@ def test_methods_check_each_other():
     vague = replace(high, value=0.1, error=0.2)
     doubted = rule.verdict([replace(low, doubt=1.0), vague])
     assert doubted.error >= 0.2
+
+
+def test_guides_that_clash_put_each_other_in_doubt():
+    low = Reading("low", 0.0, 0.001, ladder="a", basis=Basis.GUIDED)
+    high = replace(low, value=0.1, ladder="b")
+    vague = Reading("c", 0.5, 0.6, ladder="c", basis=Basis.UNGUIDED)
+    assert rule.verdict([low, replace(high, value=0.001), vague]).error < 0.01
+    assert rule.verdict([low, high, vague]).error >= 0.6
+
+
+def on_a_torus(bonds, site=(1.0, 1.0)):
+    """Each bond matrix joins all sites at its offset."""
+    name = "s{},{}".format
+    tensors = [qtn.Tensor(site, [name(*v)]) for v in np.ndindex(6, 6)]
+    tensors += [
+        qtn.Tensor(bond, [name(i, j), name((i + a) % 6, (j + b) % 6)])
+        for offsets, bond in bonds
+        for a, b in offsets
+        for i, j in np.ndindex(6, 6)
+    ]
+    return qtn.TensorNetwork(tensors)
+
+
+AXES, DIAGONALS = [(1, 0), (0, 1)], [(1, 1), (1, -1)]
+APART, ALIKE = np.array([[1.0, 1], [1, 0]]), np.array([[1, -1], [-1, 1]])
+
+
+@pytest.mark.parametrize(
+    "tn, expected",
+    [
+        (on_a_torus([(AXES, APART)], (1.0, 7.0)), True),
+        (on_a_torus([(AXES, APART)], (1.0, 0.5)), False),
+        # a magnet's second mode is an image, but turned stripes are not
+        (on_a_torus([(AXES, np.exp(0.7 * ALIKE))]), False),
+        (
+            on_a_torus(
+                [(AXES, np.exp(0.4 * ALIKE)), (DIAGONALS, np.exp(-ALIKE))]
+            ),
+            True,
+        ),
+    ],
+    ids=["hard squares", "dilute", "magnet", "stripes"],
+)
+def test_modes_that_a_guide_would_miss_are_found(tn, expected):
+    problem = read_problem(tn, None, (), 1e9, math.inf)
+    assert has_other_modes(problem, Grouping.TENSORS) == expected
+
+
+def test_messages_that_are_slow_to_settle_take_turns():
+    tn = CASES["clusters"][0]
+    slow, whole = (
+        Clusters(read_problem(tn, None, (), 1e9, math.inf)) for _ in range(2)
+    )
+    assert slow.step(0.0).error == math.inf
+    assert not slow.readings and not slow.is_short
+    assert slow.step(99.0).value == pytest.approx(whole.step(99.0).value)
+    assert slow.converged and len(slow.readings) == 1
 
 
 def test_ctrl_c_returns_the_best_so_far(inexact, monkeypatch):

@@ -21,8 +21,6 @@ from scipy.optimize import brentq
 import quimb_gbp as qg
 from quimb_gbp._regions import Hierarchy
 
-pytestmark = pytest.mark.quick
-
 
 def test_a_collapse_is_reported_although_its_residual_is_tiny():
     info = {}
