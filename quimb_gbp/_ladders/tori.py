@@ -3,7 +3,8 @@
 On a torus, ln Z is the number of cells times its limit, plus a lesser term.
 With a gap that term is constant, ground states and all, and the slope between
 two tori cancels it. For ice and dimers in 3D it grows, but no faster than the
-logarithm of the side, which three tori cancel. The value lies halfway.
+logarithm of the side, which three tori cancel. On small tori that fit goes too
+far, so the value lies between the two.
 """
 
 from __future__ import annotations
@@ -25,6 +26,8 @@ from .rule import ROUNDING, verdict
 _LARGEST = 20_000
 # A larger torus scatters far more, so the drift must be this many bars first.
 _DRIFT = 6
+# The fit's share in the value, calibrated on diamond ice and cubic dimers.
+_FIT = 0.75
 
 
 @dataclass(eq=False)
@@ -131,7 +134,7 @@ def _weights(tori: list[_Torus]) -> np.ndarray:
     """The mix of three ln Z that gives the value for one cell."""
     terms = [[torus.cells, math.log(torus.side), 1] for torus in tori]
     slope = np.array([0, -1, 1]) / (tori[2].cells - tori[1].cells)
-    return (slope + np.linalg.inv(terms)[0]) / 2
+    return (1 - _FIT) * slope + _FIT * np.linalg.inv(terms)[0]
 
 
 def _fitted(tori: list[_Torus]) -> Reading:
