@@ -14,13 +14,19 @@ from .. import _backend as bk
 from .ladder import Problem, Reading
 from .series import Series
 
+# The seconds of a sweep for each tensor, and for each operation.
+_TENSOR, _OPERATION = 5e-4, 4e-9
+
 
 class Boundary(Series):
     name = "boundary"
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
-        self._bond = max(2, round(_width(problem) ** 0.5))
+        # smaller bonds than this would take no less time
+        width = _width(problem)
+        free = (_TENSOR / _OPERATION / width**2 / 6) ** (1 / 3)
+        self._bond = max(2, round(width**0.5), round(free))
         self._times: list[tuple[float, float]] = []
 
     def cost(self) -> float:
@@ -53,7 +59,7 @@ class Boundary(Series):
 
     def _model(self) -> float:
         problem = self.problem
-        each = 5e-4 + 4e-9 * self._bond**3 * _width(problem) ** 2
+        each = _TENSOR + _OPERATION * self._bond**3 * _width(problem) ** 2
         sweeps = 1 + problem.survey.source.positive
         sweeps *= 6 if problem.terms else 1
         return problem.tn.num_tensors * each * sweeps

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..._ladders import Reading
-from .style import COLOURS, MARKERS, one_panel
+from .style import COLOURS, MARKERS, log_seconds, one_panel
 
 
 def plot_history(
@@ -37,7 +37,7 @@ def plot_history(
     known = 0 < error < math.inf
     if known:
         ax.axhspan(-error, error, color="0.85", zorder=0)
-    ax.set_xscale("log")
+    log_seconds(ax)
     ax.set_yscale(
         "symlog",
         linthresh=10.0 ** math.ceil(math.log10(error)) if known else 1e-3,
@@ -48,5 +48,5 @@ def plot_history(
     )
     ax.set_title(title, parse_math=False, size="medium")
     ax.grid(alpha=0.25)
-    ax.legend(fontsize="small")
+    ax.legend(fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
     return fig, ax

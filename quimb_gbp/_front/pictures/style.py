@@ -33,6 +33,16 @@ def one_panel(ax: Any) -> tuple[Any, Any]:
     return figure(figsize=(6.4, 4.0)) if ax is None else (ax.figure, ax)
 
 
+def log_seconds(ax: Any) -> None:
+    """A logarithmic x axis whose labels stay apart over any range."""
+    ax.set_xscale("log")
+    low, high = ax.get_xlim()
+    ax.xaxis.set_major_formatter("{x:g}")
+    ax.xaxis.set_minor_formatter("")
+    if high < 300 * low:
+        ax.xaxis.get_major_locator().set_params(subs=(1, 2, 5))
+
+
 def label_points(
     ax: Any, labelled: Sequence[tuple[tuple[float, float], str]]
 ) -> None:
