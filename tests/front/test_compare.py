@@ -12,6 +12,7 @@ import pytest
 import quimb as qu
 import quimb.tensor as qtn
 from helpers import exact_log, hyper_ising, ising, log_z
+from quimb.tensor.belief_propagation import D1BP
 
 import quimb_gbp as qg
 from quimb_gbp._clock import OutOfTime, interruptible, time_limit
@@ -86,6 +87,16 @@ def test_quimbs_bp_is_damped_and_not_taken_for_converged_when_it_oscillates():
     tn = hyper_ising(4, 4, 1.0, h=0.1, j=-1.0, cyclic=True)
     row = qg.compare(tn, methods="bp", output_inds=()).rows[1]
     assert row.converged and "damped" in row.note
+
+
+def test_a_push_that_leads_nowhere_does_not_spoil_quimbs_rows():
+    tn = qg.models.spin_glass((3, 3, 3), 2.0, cyclic=True)
+    table = qg.compare(tn, methods="loops", loop_sizes=[3], reference=0.0)
+    symmetric = D1BP(tn)
+    symmetric.run()
+    expected = np.log(abs(symmetric.contract_gloop_expand(gloops=3)))
+    assert table.rows[0].log_z == pytest.approx(expected, abs=1e-8)
+    assert table.rows[0].converged and "without" in table.rows[0].note
 
 
 def test_what_would_pass_a_limit_is_skipped_and_says_so():

@@ -45,6 +45,7 @@ def measure_all(
             if not (rows[k] and curve.growth):
                 with contextlib.suppress(Exception), overtime():
                     trial.run(small)
+            start = perf_counter()
             try:
                 with time_limit(seconds):
                     found = _measured(blank, trial, task)
@@ -52,8 +53,10 @@ def measure_all(
                 continue
         rows[k].append(found or replace(blank, note=f"would pass {limit}"))
         if curve.growth:
+            # a row's seconds may hold a start that the next one shares
             took = np.nan_to_num(found.seconds) if found else math.inf
-            least[k] = curve.growth * took
+            own = min(took, perf_counter() - start) if found else took
+            least[k] = curve.growth * own
     return [row for own in rows for row in own]
 
 

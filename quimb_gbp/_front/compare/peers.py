@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import math
 from collections.abc import Callable
 from functools import partial
 from time import perf_counter
@@ -29,6 +30,15 @@ _HELP = (
 class _Solved(NamedTuple):
     bp: Any
     #: what help it needed, and its time
+    note: str
+    seconds: float
+
+
+class _Turn(NamedTuple):
+    """BP after some sweeps. The residual is 0 if it has converged."""
+
+    residual: float
+    messages: Any
     note: str
     seconds: float
 
@@ -103,42 +113,55 @@ def has_loop_series(task: Task) -> bool:
 
 def _shared(task: Task, vectorised: bool = False) -> _Solved:
     """BP is run once, and its time counts in every row that uses it."""
-    fresh = (key := ("bp", vectorised)) not in task.shared
-    if fresh:
+    start = perf_counter()
+    if (key := ("bp", vectorised)) not in task.shared:
         task.shared[key] = _solved(task, vectorised)
     bp, note, seconds = task.shared[key]
-    if vectorised:
-        return _Solved(bp, note, 0.0)
-    start, bp = perf_counter(), copy.deepcopy(bp)
-    copying = perf_counter() - start
-    # a fresh run is on the row's own clock, and the copy is not quimb's work
-    return _Solved(bp, note, (0.0 if fresh else seconds) - copying)
+    bp = bp if vectorised else copy.deepcopy(bp)
+    # the row's own clock has run meanwhile, also for help that was no use
+    return _Solved(bp, note, seconds - (perf_counter() - start))
 
 
 def _solved(task: Task, vectorised: bool) -> _Solved:
-    """BP with the help that ours gets."""
-    # importing this fails where numba has no cache
-    import quimb.tensor.belief_propagation as qbp
+    """BP with the help that ours gets, or else the calmest state on the way.
 
-    start, reserve, tn = perf_counter(), 0.3 * seconds_left(), _tidied(task)
-    # quimb otherwise calls a steady oscillation converged
-    limits = {"tol": task.tol, "tol_rolling_diff": 0.0}
+    On a glass that is often the symmetric fixed point from before the push.
+    """
+
+    def turn(note: str, sweeps: int, **options: Any) -> _Turn:
+        # quimb otherwise calls a steady oscillation converged
+        bp.run(sweeps, tol=task.tol, tol_rolling_diff=0.0, **options)
+        residual = 0.0 if bp.converged else float(bp.mdiffs[-1])
+        residual = math.inf if math.isnan(residual) else residual
+        seconds = perf_counter() - start
+        return _Turn(residual, copy.deepcopy(bp.messages), note, seconds)
+
+    start, reserve = perf_counter(), 0.3 * seconds_left()
     with interruptible():
-        if task.physical is not None:
-            bp = qbp.D2BP(tn, output_inds=task.physical, optimize="auto")
-        elif vectorised:
-            bp = qbp.HV1BP(tn)
-        else:
-            bp = (qbp.D1BP if has_loop_series(task) else qbp.HD1BP)(tn)
-        bp.run(max_iterations=8, **limits)
+        bp = _quimbs_bp(task, vectorised)
+        best = turn("without the push", 8)
         push = partial(_pushed, np.random.default_rng(0), bool(task.physical))
         bp.messages = ar.tree_map(push, bp.messages)
         for sweeps, damping, diis in _HELP:
-            bp.run(sweeps, damping=damping, diis=diis, **limits)
+            note = "damped" * bool(damping) + ", DIIS" * diis
+            now = turn(note, sweeps, damping=damping, diis=diis)
+            best = now if now.residual <= best.residual else best
             if bp.converged or seconds_left() < reserve:
                 break
-    note = "damped" * bool(damping) + ", DIIS" * diis
-    return _Solved(bp, note, perf_counter() - start)
+    bp.messages, bp.converged = best.messages, best.residual == 0
+    return _Solved(bp, best.note, best.seconds)
+
+
+def _quimbs_bp(task: Task, vectorised: bool) -> Any:
+    # importing this fails where numba has no cache
+    import quimb.tensor.belief_propagation as qbp
+
+    tn = _tidied(task)
+    if task.physical is not None:
+        return qbp.D2BP(tn, output_inds=task.physical, optimize="auto")
+    if vectorised:
+        return qbp.HV1BP(tn)
+    return (qbp.D1BP if has_loop_series(task) else qbp.HD1BP)(tn)
 
 
 def _pushed(rng: np.random.Generator, matrix: bool, message: Any) -> Any:
