@@ -172,7 +172,10 @@ class Clusters(Series):
         self._next = next(self._sizes, (0, math.inf))
         if outcome.is_zero and outcome.attempt.stage and self._windows:
             return replace(reading, error=0.0)
-        return self._judged(reading, self._doubt)
+        # an observable, unlike Z, errs in proportion to the residual
+        slack = outcome.residual * abs(reading.value)
+        asked = self.problem.question is not None
+        return self._judged(reading, self._doubt + (slack if asked else 0))
 
     def _solve(self, seconds: float) -> None:
         problem, gauge = self.problem, "keep" if self._windows else "auto"

@@ -65,7 +65,9 @@ def combine(
     """A mix of the moves, its overlap with the step, its square, its peak."""
     weights = bk.convert(weights, history.step)
     if isinstance(weights, np.ndarray):
-        return _combine(history, weights)
+        # NumPy asks for large pages, which numba does not
+        jumps = np.zeros(len(history.step), weights.dtype)
+        return _combine(history, weights, jumps)
     xp, jump = bk.namespace(weights), weights @ history.moves
     along, size = xp.vdot(jump, history.step), xp.vdot(jump, jump)
     return jump, float(along.real), float(size.real), float(abs(jump).max())
@@ -133,9 +135,8 @@ def _add(a: np.ndarray, sign: int, b: np.ndarray, out: np.ndarray) -> None:
 
 @fused
 def _combine(
-    history: History, weights: np.ndarray
+    history: History, weights: np.ndarray, jumps: np.ndarray
 ) -> tuple[np.ndarray, float, float, float]:
-    jumps = np.zeros(len(history.step), weights.dtype)
     along, size, peaks = 0.0, 0.0, np.zeros(_PIECE, np.float32)
     for start in range(0, len(jumps), _PIECE):
         at = slice(start, start + _PIECE)

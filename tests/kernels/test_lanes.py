@@ -3,6 +3,7 @@
 import importlib
 import multiprocessing
 from concurrent.futures import ThreadPoolExecutor
+from unittest import mock
 
 import numba
 import numpy as np
@@ -13,7 +14,8 @@ from helpers import grid, kernel_of, log_z, mapped
 
 import quimb_gbp as qg
 from quimb_gbp import _compiled
-from quimb_gbp._kernels.tables import lanes
+from quimb_gbp._kernels.tables import kernel, lanes
+from quimb_gbp._kernels.tables.order import order_of
 
 sweep = importlib.import_module("quimb_gbp._kernels.tables.sweep")
 CASES = {
@@ -53,6 +55,29 @@ def test_any_number_of_threads_gives_the_same_bits(case, monkeypatch):
     monkeypatch.setattr(numba, "get_num_threads", lambda: 3)
     found = qg.GBP(*CASES[case]).run()
     assert (found.mdiffs, found.log_z) == (expected.mdiffs, expected.log_z)
+
+
+@pytest.mark.parametrize("threads", [1, 2, 3])
+@pytest.mark.parametrize("cyclic", [False, True])
+def test_tiles_and_strips_give_the_bits_of_colour_by_colour(
+    threads, cyclic, monkeypatch
+):
+    def by_colour(*arguments):
+        order = order_of(*arguments)
+        tasks = order.tasks[np.argsort(order.half, kind="stable")]
+        return order._replace(tasks=tasks)
+
+    monkeypatch.setattr(lanes, "_TILE", 8)
+    tn = qg.models.spin_glass((100, 4), 0.4, cyclic)
+    with mock.patch.object(kernel, "order_of", by_colour):
+        plain = qg.GBP(tn, "r1").run()
+    monkeypatch.setattr(sweep, "_A_THREAD", 1)
+    monkeypatch.setattr(numba, "get_num_threads", lambda: threads)
+    found = qg.GBP(tn, "r1").run()
+    order = kernel_of(found)._order
+    assert all(len(strip) for strip in order.rounds(threads)[0])
+    assert (np.diff(order.half) < 0).sum() > 10
+    assert (found.mdiffs, found.log_z) == (plain.mdiffs, plain.log_z)
 
 
 @pytest.mark.filterwarnings("ignore:.*fork")

@@ -19,6 +19,7 @@ from ..base import Kernel, Messages
 from ..plan import Level, Plan
 from .children import Rule
 from .lanes import blocks_of, packs_of
+from .order import order_of
 from .parents import Arrays, rebuild, totals
 from .prune import Ends, prune
 from .supports import Shapes, expected_entries, list_supports
@@ -74,6 +75,7 @@ class TableKernel(Kernel):
             ),
             packs_of(plan, self.link_ptr, self.child_ptr, colour),
         )
+        self._order = order_of(plan, *self._lanes)
         self._start, self._stride = self._lanes.blocks.places()
         self._weight, self._scale = self._weights(
             plan.parents, self._parents, self._start, self._stride
@@ -113,7 +115,9 @@ class TableKernel(Kernel):
         for i in range(count):
             if i:
                 check_time()
-            residuals.append(sweep(self._lanes, arrays, rule, i == 0))
+            residuals.append(
+                sweep(self._lanes, self._order, arrays, rule, i == 0)
+            )
         return new, residuals
 
     def parent_logs(self, x: np.ndarray) -> np.ndarray:

@@ -3,7 +3,8 @@
 The lane is the last axis of every array in a sweep, so the innermost loops are
 contiguous and take vector instructions. Parents with the same shape and links
 form a *block*, and children with the same shape and colour a *pack*. A region
-like no other has a block or a pack to itself.
+like no other has a block or a pack to itself. Neither reaches beyond one
+*tile*, a run of neighbouring parents that fits the last cache.
 """
 
 from __future__ import annotations
@@ -20,6 +21,8 @@ from ..plan import Plan
 _CACHED = 2048
 # The compiler's loops take this many lanes a turn.
 _TURN, _MOST_LANES = 16, 128
+# The parents in a tile.
+_TILE = 2**13
 
 
 class Blocks(NamedTuple):
@@ -74,6 +77,13 @@ class Packs(NamedTuple):
     child_starts: Ints
 
 
+def tiles_of(plan: Plan) -> tuple[Ints, Ints]:
+    """The tile of each parent, and of each child that of its last parent."""
+    links = Ragged(plan.child_links, plan.link_parent)
+    last = links.reduce(np.maximum, links.data)
+    return np.arange(len(plan.parents)) // _TILE, last // _TILE
+
+
 def blocks_of(
     plan: Plan,
     sizes: Ints,
@@ -89,7 +99,7 @@ def blocks_of(
     links = Ragged(pointers(counts), order)
     alike = links.holding(scramble(tint, link_map)[order]).sequence_hash()
     longest = links.reduce(np.maximum, length[order], 1)
-    lanes = _in_lanes(scramble(alike, sizes), longest)
+    lanes = _in_lanes(scramble(alike, sizes, tiles_of(plan)[0]), longest)
 
     first = lanes.data[lanes.ptr[:-1]]
     slots = links.take(first)
@@ -107,7 +117,7 @@ def packs_of(
     plan: Plan, link_ptr: Ints, child_ptr: Ints, colour: Ints
 ) -> Packs:
     links, entries = np.diff(plan.child_links), np.diff(child_ptr)
-    alike = scramble(colour, links, entries, plan.counts)
+    alike = scramble(colour, links, entries, plan.counts, tiles_of(plan)[1])
     lanes = _in_lanes(alike, links * entries)
     tint = colour[lanes.data[lanes.ptr[:-1]]]
     lanes = lanes.take(np.argsort(tint, kind="stable"))

@@ -1,8 +1,4 @@
-"""One sweep: for each colour, the parents' half and then the children's.
-
-No two children of a colour share a parent, so the blocks and the packs of one
-half can go to any thread in any order, and the result is the same.
-"""
+"""One sweep, on as many threads as pay. The result is the same on any."""
 
 from __future__ import annotations
 
@@ -14,8 +10,10 @@ import numba
 
 from ..._clock import check_time
 from ..._compiled import fused
+from ..._ragged import Ints
 from .children import Rule, update, worse
 from .lanes import Blocks, Packs, Visits
+from .order import Order
 from .parents import Arrays, visit
 
 # A thread pays from about this many table entries in each half of a colour.
@@ -29,51 +27,42 @@ class Lanes(NamedTuple):
     packs: Packs
 
 
-def sweep(lanes: Lanes, arrays: Arrays, rule: Rule, fresh: bool) -> float:
+def sweep(
+    lanes: Lanes, order: Order, arrays: Arrays, rule: Rule, fresh: bool
+) -> float:
     """Update `arrays.x`, and return the largest residual."""
+    run = partial(_run, *lanes, arrays, rule, fresh)
     halves = 2 * (len(lanes.packs.colour_ptr) - 1)
-    run = partial(_halves, *lanes, arrays, rule, fresh)
     work = len(arrays.belief) + 8 * len(arrays.x)
-    most = work // max(halves, 1) // _A_THREAD
-    if most < 2 or (parts := min(most, numba.get_num_threads())) < 2:
-        return run(0, halves, 0, 1)
+    most = work // halves // _A_THREAD if halves else 1
+    if most < 2 or (threads := min(most, numba.get_num_threads())) < 2:
+        return run(order.tasks)
     # Threads that end with the sweep are safe in forked workers, and when
     # several callers sweep at once. numba's own pools are not.
     worst = 0.0
-    with ThreadPoolExecutor(parts) as pool:
-        for half in range(halves):
+    with ThreadPoolExecutor(threads) as pool:
+        for own, *rest in order.rounds(threads):
             check_time()
-            own = partial(run, half, half + 1, parts=parts)
-            others = [pool.submit(own, part) for part in range(1, parts)]
-            residuals = [own(0), *(other.result() for other in others)]
+            others = [pool.submit(run, tasks) for tasks in rest if len(tasks)]
+            residuals = [run(own), *(other.result() for other in others)]
             worst = reduce(worse, residuals, worst)
     return worst
 
 
 @fused
-def _halves(
+def _run(
     blocks: Blocks,
     visits: Visits,
     packs: Packs,
     arrays: Arrays,
     rule: Rule,
     fresh: bool,
-    first: int,
-    stop: int,
-    part: int,
-    parts: int,
+    tasks: Ints,
 ) -> float:
-    """One thread's part of some halves of a sweep."""
     worst = 0.0
-    for half in range(first, stop):
-        ptr = packs.colour_ptr if half % 2 else visits.colour_ptr
-        lo, count = ptr[half // 2], ptr[half // 2 + 1] - ptr[half // 2]
-        # runs of a few, which shares out large and small ones alike
-        for k in range(count):
-            if k // (1 + count // 64) % parts != part:
-                continue
-            if half % 2:
-                worst = worse(worst, update(packs, lo + k, arrays, rule))
-            else:
-                visit(blocks, visits, lo + k, arrays, fresh)
+    for task in tasks:
+        if task < 0:
+            worst = worse(worst, update(packs, ~task, arrays, rule))
+        else:
+            visit(blocks, visits, task, arrays, fresh)
     return worst
