@@ -77,6 +77,11 @@ def boundary_bytes(problem: Problem, bond: int) -> float:
 def by_boundary(problem: Problem, bond: int) -> Reading:
     tn, method = problem.tn, f"boundary, bond {bond}"
     options: dict[str, Any] = {"max_bond": bond, "cutoff": 1e-15}
+    if isinstance(tn, qtn.TensorNetwork3D) and (
+        tn.is_cyclic_x() or tn.is_cyclic_y() or tn.is_cyclic_z()
+    ):
+        # quimb's default mode refuses these
+        options["mode"] = "projector"
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         if problem.terms is not None:

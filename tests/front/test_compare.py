@@ -16,6 +16,7 @@ from quimb.tensor.belief_propagation import D1BP
 
 import quimb_gbp as qg
 from quimb_gbp._clock import OutOfTime, interruptible, time_limit
+from quimb_gbp._front.compare import peers
 from quimb_gbp._ladders import Climb
 
 
@@ -89,7 +90,8 @@ def test_quimbs_bp_is_damped_and_not_taken_for_converged_when_it_oscillates():
     assert row.converged and "damped" in row.note
 
 
-def test_a_push_that_leads_nowhere_does_not_spoil_quimbs_rows():
+def test_a_push_that_leads_nowhere_does_not_spoil_quimbs_rows(monkeypatch):
+    monkeypatch.setattr(peers, "_HELP", [(20, 0.0, False), (20, 0.5, False)])
     tn = qg.models.spin_glass((3, 3, 3), 2.0, cyclic=True)
     table = qg.compare(tn, methods="loops", loop_sizes=[3], reference=0.0)
     symmetric = D1BP(tn)
@@ -97,6 +99,14 @@ def test_a_push_that_leads_nowhere_does_not_spoil_quimbs_rows():
     expected = np.log(abs(symmetric.contract_gloop_expand(gloops=3)))
     assert table.rows[0].log_z == pytest.approx(expected, abs=1e-8)
     assert table.rows[0].converged and "without" in table.rows[0].note
+
+
+def test_boundary_contraction_takes_a_periodic_cube():
+    tn = qtn.TN3D_classical_ising_partition_function(
+        3, 3, 3, 0.05, cyclic=True
+    )
+    table = qg.compare(tn, methods="boundary", max_bonds=[2])
+    assert table.rows[0].error < 0.02
 
 
 def test_what_would_pass_a_limit_is_skipped_and_says_so():

@@ -46,11 +46,11 @@ def gbp(task: Task, regions: Any, given: bool) -> Result:
 
 def rung(task: Task, make: Callable[[Problem], Ladder], step: int) -> Result:
     """The next reading of a ladder, which `estimate` would climb too."""
+    earlier = sum(climber.reused for climber in task.shared.get(make, ()))
     if make not in task.shared:
         problems = filter(None, (task.norm, task.energy))
-        task.shared[make] = [_Climber(make(p.afresh())) for p in problems]
+        task.shared[make] = [_Climber(make, p) for p in problems]
     norm, *energy = task.shared[make]
-    earlier = sum(climber.reused for climber in (norm, *energy))
     reading = norm.next()
     result = Result(reading.value, method=reading.method, earlier=earlier)
     if isinstance(norm.ladder, Clusters):
@@ -67,8 +67,11 @@ def rung(task: Task, make: Callable[[Problem], Ladder], step: int) -> Result:
 class _Climber:
     """A ladder, and the seconds of its past steps that the next builds on."""
 
-    def __init__(self, ladder: Ladder) -> None:
-        self.ladder, self.reused = ladder, 0.0
+    def __init__(
+        self, make: Callable[[Problem], Ladder], problem: Problem
+    ) -> None:
+        start, self.ladder = perf_counter(), make(problem.afresh())
+        self.reused = perf_counter() - start
 
     def next(self) -> Reading:
         """Step past the setting up, to a reading."""

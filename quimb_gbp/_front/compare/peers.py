@@ -143,10 +143,13 @@ def _solved(task: Task, vectorised: bool) -> _Solved:
         push = partial(_pushed, np.random.default_rng(0), bool(task.physical))
         bp.messages = ar.tree_map(push, bp.messages)
         for sweeps, damping, diis in _HELP:
+            pace = (perf_counter() - start) / len(bp.mdiffs)
+            if seconds_left() - pace * sweeps < reserve:
+                break
             note = "damped" * bool(damping) + ", DIIS" * diis
             now = turn(note, sweeps, damping=damping, diis=diis)
             best = now if now.residual <= best.residual else best
-            if bp.converged or seconds_left() < reserve:
+            if bp.converged:
                 break
     bp.messages, bp.converged = best.messages, best.residual == 0
     return _Solved(bp, best.note, best.seconds)
