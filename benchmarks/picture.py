@@ -14,12 +14,9 @@ import quimb_gbp as qg
 
 def problems():
     """Each with its exact ln Z, or None if `compare` has to estimate it."""
-    cube = qtn.TN3D_classical_ising_partition_function
-    yield (
-        "Ising 8x8x8, periodic, β = 0.2",
-        cube(8, 8, 8, 0.2, cyclic=True),
-        None,
-    )
+    ising = qtn.TN3D_classical_ising_partition_function
+    cube = ising(8, 8, 8, 0.2, cyclic=True)
+    yield "Ising 8x8x8, periodic, β = 0.2", cube, None
     glass = (16, 16), 1.0, True
     torus = qg.models.spin_glass(*glass)
     yield "±J 16x16 torus, β = 1", torus, exact_log_z(*glass)
