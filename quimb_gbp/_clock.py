@@ -6,9 +6,13 @@ import ctypes
 import math
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from functools import wraps
+from typing import TypeVar
+
+T = TypeVar("T")
 
 _deadline = ContextVar("deadline", default=math.inf)
 
@@ -45,29 +49,41 @@ class _Stop(BaseException):
     """Like Ctrl-C, it passes through ``except Exception``."""
 
 
-@contextmanager
-def interruptible() -> Iterator[None]:
-    """Stop other people's code at the deadline, the way that Ctrl-C would."""
+def interruptible(work: Callable[..., T]) -> Callable[..., T]:
+    """Stop other people's code at the deadline, the way that Ctrl-C would.
+
+    Calls must not nest. As a context manager, this could be stopped while it
+    exits, where nothing catches the exception.
+    """
+    return wraps(work)(lambda *a, **k: _watched(lambda: work(*a, **k)))
+
+
+def _watched(work: Callable[[], T]) -> T:
     check_time()
-    thread, running = ctypes.c_ulong(threading.get_ident()), threading.Lock()
+    thread, done = ctypes.c_ulong(threading.get_ident()), threading.Event()
     send = ctypes.pythonapi.PyThreadState_SetAsyncExc
 
-    def stop() -> None:
-        if running.acquire(blocking=False):
+    def watch(seconds: float) -> None:
+        while not done.wait(seconds):
             send(thread, ctypes.py_object(_Stop))
+            # a finaliser or a garbage collector's hook may swallow it
+            seconds = 0.5
 
-    timer = threading.Timer(min(seconds_left(), threading.TIMEOUT_MAX), stop)
-    timer.daemon = True
+    def finish() -> None:
+        done.set()
+        # if the watcher was first, its exception arrives here at the latest
+        watcher.join()
+
+    seconds = min(seconds_left(), threading.TIMEOUT_MAX)
+    watcher = threading.Thread(target=watch, args=(seconds,), daemon=True)
     try:
-        timer.start()
         try:
-            yield
+            watcher.start()
+            return work()
         finally:
-            running.acquire(blocking=False)
-            # if the timer was first, its exception arrives here at the latest
-            timer.cancel()
-            timer.join()
+            finish()
     except (_Stop, SystemError) as error:
+        finish()
         # compiled code reports the exception as a SystemError
         if isinstance(error, SystemError) and seconds_left() > 0:
             raise

@@ -117,14 +117,22 @@ def test_what_would_pass_a_limit_is_skipped_and_says_so():
     assert {row.note for row in table.rows} == {"would pass max_time"}
 
 
-def test_a_peer_is_stopped_at_the_deadline():
-    with pytest.raises(OutOfTime), time_limit(0.05), interruptible():
-        while True:
+@pytest.mark.parametrize("swallowed", [0, 1])
+def test_a_peer_is_stopped_at_the_deadline(swallowed):
+    @interruptible
+    def peer():
+        for _ in range(swallowed):
+            with contextlib.suppress(BaseException):
+                time.sleep(0.3)
+        for _ in range(10_000):
             with contextlib.suppress(Exception):
                 time.sleep(0.001)
-    with time_limit(0.05), interruptible():
-        pass
-    time.sleep(0.1)  # the timer must not fire now
+
+    with pytest.raises(OutOfTime), time_limit(0.05):
+        peer()
+    with time_limit(0.3):
+        assert interruptible(abs)(-1) == 1
+    time.sleep(0.6)  # neither watcher may fire now
 
 
 def test_a_unit_cell_is_measured_against_its_estimate():

@@ -43,14 +43,15 @@ class _Turn(NamedTuple):
     seconds: float
 
 
+@interruptible
 def plain_bp(task: Task, vectorised: bool = False) -> Result:
     bp, note, earlier = _shared(task, vectorised)
-    with interruptible():
-        log_z = _log(task, bp.contract(strip_exponent=True))
+    log_z = _log(task, bp.contract(strip_exponent=True))
     expect = _expecting(task, getattr(bp, "partial_trace", None))
     return Result(log_z, bool(bp.converged), expect, note, earlier=earlier)
 
 
+@interruptible
 def loops(task: Task, size: int, series: bool) -> Result:
     """The loop-cluster expansion, or the loop series."""
     layout = task.norm.survey.layout(Grouping.TENSORS)
@@ -61,8 +62,7 @@ def loops(task: Task, size: int, series: bool) -> Result:
     name = "loop_series_expansion" if series else "gloop_expand"
     # quimb's default search for an order takes longer than these contractions
     options = {"gloops": size, "optimize": "greedy"}
-    with interruptible():
-        value = getattr(bp, f"contract_{name}")(strip_exponent=True, **options)
+    value = getattr(bp, f"contract_{name}")(strip_exponent=True, **options)
     trace = getattr(bp, f"partial_trace_{name}", None)
     expect = _expecting(task, trace and partial(trace, **options))
     log_z = _log(task, value)
@@ -72,13 +72,14 @@ def loops(task: Task, size: int, series: bool) -> Result:
 def boundary(task: Task, bond: int) -> Result:
     _require_memory(task, boundary_bytes(task.norm, bond))
 
+    @interruptible
     def value(problem: Any) -> complex:
-        with interruptible():
-            return by_boundary(problem, bond).total
+        return by_boundary(problem, bond).total
 
     return Result(value(task.norm).real, expect=partial(value, task.energy))
 
 
+@interruptible
 def compressed(task: Task, bond: int) -> Result:
     """What takes the place of boundary contraction on other graphs."""
     tn = _tidied(task)
@@ -88,12 +89,11 @@ def compressed(task: Task, bond: int) -> Result:
         raise Skipped("there is nothing to compress")
     if _is_hyper(tn):
         tn = tn.hyperinds_resolve(output_inds=())
-    with interruptible():
-        tree = tn.contraction_tree("greedy-compressed", output_inds=())
-        _require_memory(task, 64.0 * tree.peak_size_compressed(bond))
-        value = tn.contract_compressed(
-            tree, max_bond=bond, output_inds=(), strip_exponent=True
-        )
+    tree = tn.contraction_tree("greedy-compressed", output_inds=())
+    _require_memory(task, 64.0 * tree.peak_size_compressed(bond))
+    value = tn.contract_compressed(
+        tree, max_bond=bond, output_inds=(), strip_exponent=True
+    )
     return Result(_log(task, value))
 
 
@@ -137,20 +137,19 @@ def _solved(task: Task, vectorised: bool) -> _Solved:
         return _Turn(residual, copy.deepcopy(bp.messages), note, seconds)
 
     start, reserve = perf_counter(), 0.3 * seconds_left()
-    with interruptible():
-        bp = _quimbs_bp(task, vectorised)
-        best = turn("without the push", 8)
-        push = partial(_pushed, np.random.default_rng(0), bool(task.physical))
-        bp.messages = ar.tree_map(push, bp.messages)
-        for sweeps, damping, diis in _HELP:
-            pace = (perf_counter() - start) / len(bp.mdiffs)
-            if seconds_left() - pace * sweeps < reserve:
-                break
-            note = "damped" * bool(damping) + ", DIIS" * diis
-            now = turn(note, sweeps, damping=damping, diis=diis)
-            best = now if now.residual <= best.residual else best
-            if bp.converged:
-                break
+    bp = _quimbs_bp(task, vectorised)
+    best = turn("without the push", 8)
+    push = partial(_pushed, np.random.default_rng(0), bool(task.physical))
+    bp.messages = ar.tree_map(push, bp.messages)
+    for sweeps, damping, diis in _HELP:
+        pace = (perf_counter() - start) / len(bp.mdiffs)
+        if seconds_left() - pace * sweeps < reserve:
+            break
+        note = "damped" * bool(damping) + ", DIIS" * diis
+        now = turn(note, sweeps, damping=damping, diis=diis)
+        best = now if now.residual <= best.residual else best
+        if bp.converged:
+            break
     bp.messages, bp.converged = best.messages, best.residual == 0
     return _Solved(bp, best.note, best.seconds)
 
@@ -178,13 +177,13 @@ def _pushed(rng: np.random.Generator, matrix: bool, message: Any) -> Any:
 
 
 def _expecting(task: Task, trace: Any) -> Callable[[], Any] | None:
+    @interruptible
     def expect() -> Any:
         assert task.energy is not None and task.energy.terms is not None
         total = 0
         for where, G in task.energy.terms.items():
             where = (where,) if task.tn.has_site(where) else where
-            with interruptible():
-                rho = bk.to_numpy(trace(where))
+            rho = bk.to_numpy(trace(where))
             total += (rho * bk.to_numpy(G).reshape(rho.shape).T).sum()
         return total
 
