@@ -20,6 +20,7 @@ from scipy.optimize import brentq
 
 import quimb_gbp as qg
 from quimb_gbp._regions import Hierarchy
+from quimb_gbp._solver.frames import Frame
 
 
 def test_a_collapse_is_reported_although_its_residual_is_tiny():
@@ -240,3 +241,34 @@ def test_auto_takes_its_own_messages_and_those_of_bp(regions, approximate):
     tn = qtn.TN_classical_partition_function_from_edges(edges, 0.4, h=0.1)
     messages = qg.GBP(tn, regions).run().messages
     assert log_z(tn, init=messages) == pytest.approx(exact_log(tn), abs=1e-9)
+
+
+def test_bp_waits_for_its_messages_and_not_only_its_beliefs():
+    # the beliefs freeze at once, while the messages still creep
+    matrix = np.array([[1, 0], [1, 0.9]])
+    ring = qtn.TensorNetwork(
+        [qtn.Tensor(matrix, [f"b{i}", f"b{(i + 1) % 5}"]) for i in range(5)]
+    )
+    found = qg.GBP(ring, "bp").run().environment(0).transpose("b0", "b1").data
+    left, right = [1, 0], [1, 10]  # the leading eigenvectors
+    assert found == pytest.approx(np.outer(left, right), abs=1e-5)
+
+
+def test_a_negative_norm_is_no_fixed_point(monkeypatch):
+    psi, true = qg.models.random_peps(3, 3, 2, 0.0), Frame.log_z
+    assert qg.NormGBP(psi, "bp").run().converged
+    monkeypatch.setattr(Frame, "log_z", lambda *a: true(*a) + math.pi * 1j)
+    with pytest.warns(qg.ConvergenceWarning):
+        assert qg.NormGBP(psi, "bp").run().status == "diverged"
+
+
+def test_a_branch_on_a_site_amid_plaquettes_is_linked_to_them():
+    # the site's counting number is 0, and still it joins two families
+    tn = hyper_ising(3, 3, 0.3, h=0.2)
+    branch = np.array([[3.0, 1.0], [0.5, 0.2]])
+    site = next(ix for ix in tn.ind_map if ix.endswith("1,1"))
+    summed = tn & qtn.Tensor(branch.sum(axis=1), [site])
+    whole = tn & qtn.Tensor(branch, [site, "tip"])
+    whole &= qtn.Tensor(np.ones(2), ["tip"])
+    expected = log_z(summed, "r1")
+    assert log_z(whole, "r1") == pytest.approx(expected, abs=1e-9)
