@@ -1,7 +1,8 @@
 """The children's half of a sweep: from marginals to beliefs and messages.
 
 Arrays have the axes (entry, lane). An entry of weight zero is *dead*: it is 0
-in all that is worked out here, and keeps its value in the state.
+in all that is worked out here, and keeps its value in the state. Loops stand in
+for array expressions, each of which would take half a second to compile.
 """
 
 from __future__ import annotations
@@ -87,9 +88,15 @@ def _inverse_peaks(values: Floats) -> Floats:
     for i in range(len(values)):
         for lane in range(len(peak)):
             peak[lane] = larger(peak[lane], abs(values[i, lane]))
-    for lane in range(len(peak)):
-        peak[lane] = 1 / peak[lane]
-    return peak
+    return _inverted(peak)
+
+
+@helper
+def _inverted(values: Floats) -> Floats:
+    """In place."""
+    for lane in range(len(values)):
+        values[lane] = 1 / values[lane]
+    return values
 
 
 @helper
@@ -204,7 +211,11 @@ def _normalise(
 
     Returns how far each belief is from the held one.
     """
-    size, turn = _overlap(old, weight * new, weight)
+    belief = np.empty_like(new)
+    for i in range(len(new)):
+        for lane in range(new.shape[1]):
+            belief[i, lane] = weight[i, lane] * new[i, lane]
+    size, turn = _overlap(old, belief, weight)
     moved = np.zeros(len(size))
     for lane in range(len(size)):
         turn[lane] = np.conj(turn[lane]) * (1 / size[lane])
@@ -231,7 +242,8 @@ def _reply(
     Returns the distance between the marginal and the child's new belief.
     """
     size, turn = _overlap(new, flow, weight)
-    shrink, gap, kept = 1 / size, np.zeros(len(size)), np.zeros(len(size))
+    gap, kept = np.zeros(len(size)), np.zeros(len(size))
+    shrink = _inverted(size)
     for i in range(len(flow)):
         for lane in range(len(size)):
             w, aim = weight[i, lane], new[i, lane] * turn[lane]
@@ -241,10 +253,12 @@ def _reply(
     if rule.strict:
         _add_movement(gap, cavity, message, weight)
     if rule.damping:
-        _damp(cavity, message, weight, rule.damping, 1 / kept)
+        _damp(cavity, message, weight, rule.damping, kept)
     scale = _inverse_peaks(cavity)
     # with this factor, the parent's table comes to a size of about 1
-    gain, floor = kept * shrink / scale, rule.floor
+    gain, floor = kept, rule.floor
+    for lane in range(len(gain)):
+        gain[lane] = kept[lane] * shrink[lane] / scale[lane]
     for i in range(len(flow)):
         for lane in range(len(size)):
             w, was = weight[i, lane], message[i, lane]
@@ -257,20 +271,23 @@ def _reply(
 
 @helper
 def _damp(
-    new: Floats, old: Floats, weight: Floats, damping: float, scale: Floats
+    new: Floats, old: Floats, weight: Floats, damping: float, size: Floats
 ) -> None:
-    """With `scale`, the old message gives a marginal of size 1 too."""
+    """Over `size`, the old message gives a marginal of size 1 too."""
     for i in range(len(new)):
-        for lane in range(len(scale)):
-            step = damping * (old[i, lane] * scale[lane] - new[i, lane])
+        for lane in range(len(size)):
+            step = damping * (old[i, lane] * (1 / size[lane]) - new[i, lane])
             new[i, lane] += step if weight[i, lane] != 0 else 0
 
 
 @helper
 def _add_movement(
-    gap: Floats, new: Floats, old: Floats, weight: Floats
+    gap: Floats, new: Floats, message: Floats, weight: Floats
 ) -> None:
-    old = old * (weight != 0)
+    old = np.empty_like(message)
+    for i in range(len(old)):
+        for lane in range(len(gap)):
+            old[i, lane] = message[i, lane] * (weight[i, lane] != 0)
     a, b = _inverse_peaks(new), _inverse_peaks(old)
     for i in range(len(new)):
         for lane in range(len(gap)):
