@@ -1,8 +1,8 @@
 """The children's half of a sweep: from marginals to beliefs and messages.
 
 Arrays have the axes (entry, lane). An entry of weight zero is *dead*: it is 0
-in all that is worked out here, and keeps its value in the state. Loops stand in
-for array expressions, each of which would take half a second to compile.
+in all that is worked out here, and keeps its value in the state. Loops stand
+in for array expressions, each of which would take half a second to compile.
 """
 
 from __future__ import annotations
