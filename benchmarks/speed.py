@@ -133,9 +133,10 @@ def auto():
         ),
     ):
         tn.contract_gbp(strip_exponent=True, info=(info := {}))
-        ours, named = (
-            best_time(gbp, tn, r) for r in ("auto", info["regions"])
-        )
+        # in turns, since the difference is less than the machine's drift
+        both = "auto", info["regions"]
+        turns = [[timed(gbp, tn, r)[1] for r in both] for _ in range(8)]
+        ours, named = map(min, zip(*turns))
         versus(f"`auto`, {name}", ours, f"naming `{info['regions']}`", named)
 
 

@@ -1,5 +1,7 @@
 """Physical states from simple update and circuits, with exact energies."""
 
+import random
+
 import networkx as nx
 import numpy as np
 import quimb as qu
@@ -21,6 +23,7 @@ def transverse_ising(edges, field):
 
 def simple_update(terms, bond, seed=0, steps=15):
     """A state from a random start, its gauges, and its terms."""
+    random.seed(seed)  # quimb shuffles the gates
     psi = qtn.TN_from_edges_rand(list(terms), bond, phys_dim=2, seed=seed)
     update = qtn.SimpleUpdateGen(
         psi,
