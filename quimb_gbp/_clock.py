@@ -1,4 +1,4 @@
-"""A deadline that long work looks at between its steps."""
+"""A deadline that long work looks at between its steps, and a stopwatch."""
 
 from __future__ import annotations
 
@@ -12,9 +12,13 @@ from contextvars import ContextVar
 from functools import wraps
 from typing import TypeVar
 
+from numba.core import event
+
 T = TypeVar("T")
 
 _deadline = ContextVar("deadline", default=math.inf)
+_compiler = event.TimingListener()
+event.register("numba:compiler_lock", _compiler)
 
 
 class OutOfTime(Exception):
@@ -43,6 +47,25 @@ def seconds_left() -> float:
 def check_time() -> None:
     if seconds_left() < 0:
         raise OutOfTime
+
+
+def stopwatch() -> Callable[[], float]:
+    """Time work from now on, in order to predict more of it.
+
+    Compiling does not recur, so numba's share is left out.
+    """
+    start, before = time.perf_counter(), _seconds_compiling()
+
+    def read() -> float:
+        seconds = time.perf_counter() - start
+        # another thread's compiling may have begun before the start
+        return max(seconds - (_seconds_compiling() - before), seconds / 1000)
+
+    return read
+
+
+def _seconds_compiling() -> float:
+    return _compiler.duration if _compiler.done else 0.0
 
 
 class _Stop(BaseException):

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import math
 import warnings
-from time import perf_counter
 from typing import Any
 
 import numpy as np
 import quimb.tensor as qtn
 
 from .. import _backend as bk
+from .._clock import stopwatch
 from .ladder import Problem, Reading
 from .series import Series
 
@@ -40,7 +40,7 @@ class Boundary(Series):
         return 1.5 * scale * self._model()
 
     def step(self, seconds: float) -> Reading | None:
-        start = perf_counter()
+        took = stopwatch()
         try:
             reading = by_boundary(self.problem, self._bond)
         except (
@@ -53,7 +53,7 @@ class Boundary(Series):
             # quimb has no boundary method for these terms or tensors
             self._times.append((math.inf, 1.0))
             return None
-        self._times.append((perf_counter() - start, self._model()))
+        self._times.append((took(), self._model()))
         self._bond = math.ceil(1.5 * self._bond)
         return self._judged(reading)
 

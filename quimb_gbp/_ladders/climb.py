@@ -8,7 +8,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from time import perf_counter
 
-from .._clock import OutOfTime, seconds_left, time_limit
+from .._clock import OutOfTime, seconds_left, stopwatch, time_limit
 from .._errors import TooLargeError
 from .ladder import Basis, Ladder, Reading
 from .rule import ROUNDING, not_outweighed, verdict
@@ -53,14 +53,14 @@ class Climb:
                     report(self.best)
 
     def _step(self, ladder: Ladder) -> Reading | None:
-        start, reading = perf_counter(), None
+        took, reading = stopwatch(), None
         try:
             reading = ladder.step(seconds_left())
         except TooLargeError:
             self._spent[ladder] = math.inf
         # setting up is not held against a sampler
         if ladder.basis is Basis.SERIES or not ladder.is_short:
-            self._spent[ladder] += perf_counter() - start
+            self._spent[ladder] += took()
         return reading
 
     def _is_done(self, target: float) -> bool:

@@ -8,12 +8,11 @@ from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from time import perf_counter
 from typing import Any
 
 import numpy as np
 
-from .._clock import seconds_left
+from .._clock import seconds_left, stopwatch
 from .._observables.sampling import Annealer, Guide
 from .._solver import Grouping, Solution
 from .._workers import gathered
@@ -67,7 +66,7 @@ class _Runs(Ladder):
         if self._sampler is None:
             return self._set_up(seconds)
         work, runs = self._next_runs(0.85 * seconds / self._rate)
-        first, start = len(self._logs), perf_counter()
+        first, took = len(self._logs), stopwatch()
         key = zlib.crc32(self.name.encode())
         seeds = [
             np.random.SeedSequence(
@@ -77,7 +76,7 @@ class _Runs(Ladder):
         ]
         calls = [partial(self._sampler, work, seed) for seed in seeds]
         logs = list(gathered(calls, self.problem.executor))
-        self._rate = (perf_counter() - start) / (work * runs)
+        self._rate = took() / (work * runs)
         self._work, self._logs = self._work + [work] * runs, self._logs + logs
         self._latest = work * runs
         value, error = of_runs(self._work, self._logs)

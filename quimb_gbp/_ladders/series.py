@@ -5,13 +5,12 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import replace
-from time import perf_counter
 from typing import Any
 
 import numpy as np
 
 from .. import _backend as bk
-from .._clock import seconds_left
+from .._clock import seconds_left, stopwatch
 from .._observables import queries
 from .._observables.measure import Correction
 from .._regions import JunctionTree, Windows
@@ -160,7 +159,7 @@ class Clusters(Series):
     def step(self, seconds: float) -> Reading:
         if self._driver is None or self._is_solving:
             self._solve(seconds * _TURN)
-        driver, start = self._driver, perf_counter()
+        driver, took = self._driver, stopwatch()
         assert driver is not None
         (gloops, cost), outcome = self._next, driver.outcome
         assert outcome is not None
@@ -168,7 +167,7 @@ class Clusters(Series):
         if self._is_solving:
             return reading
         if cost:
-            self._scale = max((perf_counter() - start) / cost, 0.05)
+            self._scale = max(took() / cost, 0.05)
         self._next = next(self._sizes, (0, math.inf))
         if outcome.is_zero and outcome.attempt.stage and self._windows:
             return replace(reading, error=0.0)

@@ -1,10 +1,12 @@
 """Error bars hold, and the rule distrusts what it should."""
 
 import math
+import time
 from dataclasses import replace
 from types import SimpleNamespace
 
 import matplotlib.pyplot as plt
+import numba
 import numpy as np
 import pytest
 import quimb as qu
@@ -12,6 +14,7 @@ import quimb.tensor as qtn
 from helpers import exact_log, grid, hyper_ising, ising, mapped
 
 import quimb_gbp as qg
+from quimb_gbp._clock import stopwatch
 from quimb_gbp._front.estimate import read_problem
 from quimb_gbp._ladders import Reading, rule, tori
 from quimb_gbp._ladders.ladder import Basis
@@ -157,6 +160,13 @@ def test_messages_that_are_slow_to_settle_take_turns():
     assert slow.converged and len(slow.readings) == 1
 
 
+def test_compiling_is_not_taken_for_the_pace_of_a_method():
+    fresh = numba.njit(lambda x: np.sort(x).sum())
+    start, took = time.perf_counter(), stopwatch()
+    assert fresh(np.ones(3)) == 3
+    assert 0 < took() < (time.perf_counter() - start) / 2
+
+
 def test_ctrl_c_returns_the_best_so_far(inexact, monkeypatch):
     def interrupt(*_):
         raise KeyboardInterrupt
@@ -215,10 +225,9 @@ def test_exact_contraction_goes_first():
         assert [step.method for step in qg.estimate(tn).history] == ["exact"]
 
 
-def test_single_precision_is_not_taken_for_a_converged_series(monkeypatch):
-    monkeypatch.setattr(Exact, "cost", lambda _: math.inf)
+def test_single_precision_is_not_taken_for_a_converged_series(inexact):
     tn = mapped(grid(6, 6), lambda x: x.astype("float32"))
-    found = qg.estimate(tn, max_time=100, target_error=1e-8)
+    found = within(tn, 1e-8)
     truth = exact_log(mapped(tn, lambda x: x.astype("float64")))
     assert abs(found.value - truth) < found.error < 1e-8
 
