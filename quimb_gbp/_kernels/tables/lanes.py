@@ -77,13 +77,6 @@ class Packs(NamedTuple):
     child_starts: Ints
 
 
-def tiles_of(plan: Plan) -> tuple[Ints, Ints]:
-    """The tile of each parent, and of each child that of its last parent."""
-    links = Ragged(plan.child_links, plan.link_parent)
-    last = links.reduce(np.maximum, links.data)
-    return np.arange(len(plan.parents)) // _TILE, last // _TILE
-
-
 def blocks_of(
     plan: Plan,
     sizes: Ints,
@@ -99,7 +92,8 @@ def blocks_of(
     links = Ragged(pointers(counts), order)
     alike = links.holding(scramble(tint, link_map)[order]).sequence_hash()
     longest = links.reduce(np.maximum, length[order], 1)
-    lanes = _in_lanes(scramble(alike, sizes, tiles_of(plan)[0]), longest)
+    tile = np.arange(len(sizes)) // _TILE
+    lanes = _in_lanes(scramble(alike, sizes, tile), longest)
 
     first = lanes.data[lanes.ptr[:-1]]
     slots = links.take(first)
@@ -117,7 +111,10 @@ def packs_of(
     plan: Plan, link_ptr: Ints, child_ptr: Ints, colour: Ints
 ) -> Packs:
     links, entries = np.diff(plan.child_links), np.diff(child_ptr)
-    alike = scramble(colour, links, entries, plan.counts, tiles_of(plan)[1])
+    # a child goes in the tile of its last parent
+    parents = Ragged(plan.child_links, plan.link_parent)
+    tile = parents.reduce(np.maximum, parents.data) // _TILE
+    alike = scramble(colour, links, entries, plan.counts, tile)
     lanes = _in_lanes(alike, links * entries)
     tint = colour[lanes.data[lanes.ptr[:-1]]]
     lanes = lanes.take(np.argsort(tint, kind="stable"))
