@@ -52,11 +52,12 @@ def measure_all(
             except Exhausted:
                 continue
         rows[k].append(found or replace(blank, note=f"would pass {limit}"))
-        if curve.growth:
+        if curve.growth and found:
             # a row's seconds may hold a start that the next one shares
-            took = np.nan_to_num(found.seconds) if found else math.inf
-            own = min(took, perf_counter() - start) if found else took
+            own = min(np.nan_to_num(found.seconds), perf_counter() - start)
             least[k] = curve.growth * own
+        elif curve.growth:
+            least[k] = math.inf
     return [row for own in rows for row in own]
 
 
