@@ -21,8 +21,9 @@ from .sets import (
     strictly_nested,
 )
 
-# What planning takes, in bytes, for each pair of regions at one variable.
-_BYTES_A_PAIR = 40.0
+# What planning takes, in bytes: for each variable of a region, and for each
+# pair of regions at one variable. Pairs of children are only looked through.
+_A_VARIABLE, _A_PAIR, _A_PAIR_OF_CHILDREN = 200.0, 40.0, 5.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,10 +130,10 @@ def kikuchi_hierarchy(
     count = layout.count
     regions = Ragged.join([regions, layout.scopes]).as_sets()
     regions = distinct(regions, count)
-    _check_size(regions, regions, count, max_memory / 8)
+    _check_size(regions, regions, count, max_memory)
     parents = _in_order(maximal(regions, count))
     children = _in_order(intersections(parents, count, max_memory))
-    _check_size(children, children, count, max_memory)
+    _check_size(children, children, count, max_memory, _A_PAIR_OF_CHILDREN)
     within = contained(parents, children, count)
     nested = strictly_nested(children, count)
     counts = 1 - np.bincount(within.inner, minlength=len(children))
@@ -168,10 +169,12 @@ def counting_numbers(totals: Ints, lengths: Ints, nested: Placed) -> Ints:
     return counts
 
 
-def _check_size(a: Ragged, b: Ragged, count: int, max_memory: float) -> None:
-    need = _BYTES_A_PAIR / 8 * pair_count(a, b, count)
-    if need > max_memory:
-        raise too_large("Regions that overlap so heavily", need, max_memory)
+def _check_size(
+    a: Ragged, b: Ragged, count: int, limit: float, pair: float = _A_PAIR
+) -> None:
+    need = _A_VARIABLE * len(a.data) + pair * pair_count(a, b, count)
+    if need > limit:
+        raise too_large("Planning these regions", need, limit)
 
 
 def _in_order(regions: Ragged) -> Ragged:
@@ -185,7 +188,7 @@ def intersections(parents: Ragged, count: int, max_memory: float) -> Ragged:
     known = newest = parents
     while len(newest):
         newest = newest.take(newest.lengths > 1)
-        _check_size(newest, parents, count, max_memory / 8)
+        _check_size(newest, parents, count, max_memory)
         found = [
             distinct(
                 shared.take(shared.lengths < newest.lengths[pairs.outer]),

@@ -28,6 +28,8 @@ OPERATION, ENTRY, STEP = 1e-10, 6e-9, 4e-5
 _REACH = 100
 # Only networks of up to this many tensors get more than the first guesses.
 _MOST_SEARCHED = 4000
+# cotengra's search takes the room of up to this many entries a tensor.
+_SEARCH_ENTRIES = 8000
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,44 +94,54 @@ def junction_tree(
     scopes = scopes.where(sizes[scopes.data] > 1).as_sets()
     bits, small = np.log2(sizes), len(scopes) <= _MOST_SEARCHED
     reach = min(limit * (_REACH if small else 4), 1e18)
-    trees: list[JunctionTree] = []
-
-    def rank(tree: JunctionTree) -> tuple[bool, bool, float]:
-        return tree.operations > limit, tree.peak > most_entries, tree.seconds
-
-    def worthwhile(seconds: float) -> bool:
-        """Whether the best tree so far could gain from this much search."""
-        over, large, slow = min(map(rank, trees))
-        return seconds < effort and (over or large or slow > 3 * seconds)
-
+    best = _Best(limit, most_entries, effort)
     guesses = list(_first_guesses(scopes, bits, positions, reach, small))
     lowest = min(cost for cost, _ in guesses)
     for cost, order in sorted(guesses, key=lambda guess: guess[0]):
-        if cost <= min(reach, 30 * lowest) and (
-            not trees or worthwhile(STEP * len(scopes))
-        ):
-            trees.append(_from_order(scopes, sizes, order))
+        if cost <= min(reach, 30 * lowest) and best.gains(STEP * len(scopes)):
+            best.offer(_from_order(scopes, sizes, order))
     misses = 0
     for seed in range(16 if small else 0):
         check_time()
-        if misses > 1 or (trees and not worthwhile(seed * STEP * len(scopes))):
+        if misses > 1 or not best.gains(seed * STEP * len(scopes)):
             break
         bound = min(_REACH * limit, 4 * lowest, 1e18)
         cost, order = greedy_order(scopes, bits, bound, seed)
         misses += cost == math.inf
         if cost < bound:
-            trees.append(_from_order(scopes, sizes, order))
+            best.offer(_from_order(scopes, sizes, order))
             lowest = min(lowest, cost)
-    for turn, hope in enumerate((_REACH, 10, 2) if small and trees else ()):
-        best, cost = min(trees, key=rank), 2**turn * (0.1 + len(scopes) / 1e3)
-        if best.operations > hope * limit or not worthwhile(cost):
+    fits = small and _SEARCH_ENTRIES * len(scopes) < most_entries
+    for turn, hope in enumerate((_REACH, 10, 2) if fits else ()):
+        tree, cost = best.tree, 2**turn * (0.1 + len(scopes) / 1e3)
+        if not (tree and tree.operations <= hope * limit and best.gains(cost)):
             break
-        trees.append(_improved(best, scopes, turn))
-    return min(
-        (tree for tree in trees if tree.operations <= limit),
-        key=rank,
-        default=None,
-    )
+        best.offer(_improved(tree, scopes, turn))
+    return best.tree if best.tree and best.tree.operations <= limit else None
+
+
+@dataclass
+class _Best:
+    """The best tree so far. Each takes kilobytes a tensor, so one is kept."""
+
+    limit: float
+    most_entries: float
+    effort: float
+    tree: JunctionTree | None = None
+
+    def offer(self, tree: JunctionTree) -> None:
+        self.tree = min(self.tree or tree, tree, key=self._rank)
+
+    def gains(self, seconds: float) -> bool:
+        """Whether this much more search could pay."""
+        if self.tree is None:
+            return True
+        over, large, slow = self._rank(self.tree)
+        return seconds < self.effort and (over or large or slow > 3 * seconds)
+
+    def _rank(self, tree: JunctionTree) -> tuple[bool, bool, float]:
+        over = tree.operations > self.limit
+        return over, tree.peak > self.most_entries, tree.seconds
 
 
 def sweep_cost(scopes: Ragged, sizes: Ints) -> tuple[float, float]:
@@ -215,41 +227,45 @@ def _from_order(scopes: Ragged, sizes: Ints, order: Ints) -> JunctionTree:
     return builder.finished()
 
 
+def _from_pairs(scopes: Ragged, sizes: list[int], pairs: Any) -> JunctionTree:
+    builder = _Builder(scopes, np.array(sizes))
+    for a, b in pairs:
+        builder.join(a, b)
+    return builder.finished()
+
+
 def _improved(tree: JunctionTree, scopes: Ragged, turn: int) -> JunctionTree:
     """Let cotengra reorder the costliest branches, or first try its own."""
     inputs = [
         tuple(map(ctg.get_symbol, own)) for own in tree.kept[: len(scopes)]
     ]
     sizes = {ctg.get_symbol(k): size for k, size in enumerate(tree.sizes)}
+    if turn == 1 and np.bincount(scopes.data).max() <= 2:
+        found = (
+            _from_pairs(scopes, tree.sizes, _greedy(inputs, sizes, seed))
+            for seed in range(min(1600 // len(scopes), 16))
+        )
+        other = min(found, key=lambda t: t.seconds, default=tree)
+        # reordering seldom gains more than this
+        tree = other if other.seconds < 8 * tree.seconds else tree
     better = ctg.ContractionTree.from_path(
         inputs, (), sizes, ssa_path=tree.pairs
     )
-    hyper = np.bincount(scopes.data).max() > 2
-    if turn == 1 and not hyper:
-        repeats = min(1600 // len(scopes), 16)
-        found = [_greedy(inputs, sizes, seed) for seed in range(repeats)]
-        other = min(found, key=lambda t: t.combo_cost(), default=better)
-        # reordering seldom gains more than this
-        better = (
-            other if other.combo_cost() < 8 * better.combo_cost() else better
-        )
     for _ in range(2 ** (turn + 1)):
         check_time()
         better.subtree_reconfigure_(
             subtree_size=6, maxiter=40, minimize="combo", seed=0
         )
-    builder = _Builder(scopes, np.array(tree.sizes))
-    for a, b in better.get_ssa_path():
-        builder.join(a, b)
-    return builder.finished()
+    return _from_pairs(scopes, tree.sizes, better.get_ssa_path())
 
 
 def _greedy(inputs: Any, sizes: dict[str, int], seed: int) -> Any:
+    """The pairs that cotengra's greedy search joins."""
     check_time()
     search = ctg.RandomGreedyOptimizer(
-        max_repeats=1, seed=seed, parallel=False
+        max_repeats=1, seed=seed, simplify=False, parallel=False
     )
-    return search.search(inputs, (), sizes)
+    return search.ssa_path(inputs, (), sizes)
 
 
 @dataclass(frozen=True, eq=False)

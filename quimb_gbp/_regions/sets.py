@@ -16,7 +16,7 @@ from .._clock import check_time
 from .._ragged import Ints, Ragged, classify, pointers
 
 # Joins run in pieces of about this many pairs, which stay in the cache.
-_CHUNK = 2**15
+_CHUNK = 2**14
 
 
 class Placed(NamedTuple):

@@ -126,12 +126,12 @@ class Survey:
 
     def spare_memory(self, grouping: Grouping) -> float:
         """The bytes that the tensors and their regions leave for a kernel."""
-        network = self.network(grouping)
-        legs = len(network.layout.scopes.data) + len(
-            self.source.indices.legs.data
-        )
-        entries = sum(len(tables.data) for tables in network.layers)
-        held = _BYTES_A_LEG * legs + 16 * entries
+        layers = self.network(grouping).layers
+        return self._spare(grouping, sum(len(t.data) for t in layers))
+
+    def _spare(self, grouping: Grouping, entries: int = 0) -> float:
+        legs = self.layout(grouping).scopes, self.source.indices.legs
+        held = _BYTES_A_LEG * sum(len(x.data) for x in legs) + 16 * entries
         return max(self.max_memory - held, self.max_memory / 10)
 
     def layer_entries(self, grouping: Grouping) -> np.ndarray:
@@ -218,7 +218,9 @@ class Survey:
 
         def find() -> tuple[str, Hierarchy]:
             layout = self.layout(grouping)
-            found = automatic_regions(layout, nonnegative, self.max_memory)
+            found = automatic_regions(
+                layout, nonnegative, self._spare(grouping)
+            )
             larger = next(islice(found, rank, None), None)
             return larger or ("bp", self.bethe(grouping))
 

@@ -109,6 +109,7 @@ def test_messages_stay_usable_whatever_auto_chose(wide, request):
     [
         (ising(40, 40, 0.3), 1.2e7),
         (ising(18, 18, 0.3), 1e7),
+        (ising(20, 20, 0.3), 1e7),
         (qg.models.random_peps(8, 8, 4, 0.2), 1e8),
     ],
 )
