@@ -222,11 +222,16 @@ def as_complex(x: Array) -> Array:
 
 def einsum(x: Array, labels: Sequence[Any], output: Sequence[Any]) -> Array:
     """Trace, sum and transpose one array."""
-    letter = {
-        k: ctg.get_symbol(n) for n, k in enumerate(dict.fromkeys(labels))
-    }
-    terms = ("".join(letter[k] for k in own) for own in (labels, output))
-    return namespace(x).einsum("->".join(terms), x)
+    labels = list(labels)
+    letters = [ctg.get_symbol(axis) for axis in range(len(labels))]
+    terms, arrays = ["".join(letters)], [x]
+    for axis, label in enumerate(labels):
+        # autograd cannot differentiate a repeated letter
+        if (first := labels.index(label)) < axis:
+            terms.append(letters[first] + letters[axis])
+            arrays.append(convert(np.eye(x.shape[axis]), x))
+    wanted = "".join(letters[labels.index(label)] for label in output)
+    return namespace(x).einsum(f"{','.join(terms)}->{wanted}", *arrays)
 
 
 def sparse_product(matrix: Any, x: Array) -> Array:

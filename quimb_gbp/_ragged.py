@@ -78,7 +78,7 @@ def equal_rows(keys: Ints) -> list[Ints]:
 def components(a: Ints, b: Ints, nodes: int) -> Ints:
     """The connected part of each node, given the two ends of each edge."""
     graph = coo_array((np.ones(len(a), bool), (a, b)), (nodes, nodes))
-    return connected_components(graph, directed=False)[1]
+    return connected_components(graph, directed=False)[1].astype(np.int64)
 
 
 @dataclass(frozen=True, eq=False)

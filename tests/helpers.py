@@ -58,6 +58,17 @@ def mapped(tn, function):
     return tn
 
 
+def regauged(tn, diagonal):
+    """The same network, with `diagonal()` and its inverse on each bond."""
+    tn = tn.copy()
+    for ix in tn.inner_inds():
+        a, b = (tn.tensor_map[tid] for tid in tn.ind_map[ix])
+        d = np.asarray(diagonal(), a.dtype)
+        a.multiply_index_diagonal_(ix, d)
+        b.multiply_index_diagonal_(ix, 1 / d)
+    return tn
+
+
 def jax_slopes(loss, tn, jit=True):
     """A copy of `tn` that holds the gradient of `loss`."""
     arrays, skeleton = qtn.pack(tn)

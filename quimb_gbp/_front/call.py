@@ -20,7 +20,7 @@ from .._strategy import Driver, Limits, Settings, Survey, planned
 from .answers import Answers, answer_shape
 from .hooks import attached
 from .region_graph import as_request
-from .running import run, summary
+from .running import report, run
 from .states import Oracle
 from .terms import Sites
 from .traced import solve_traced
@@ -101,10 +101,12 @@ class Call:
                 return answers.local(question, self.correction, source)
 
         def norm() -> Array:
-            value = (
-                solved[0].value(self.correction, source) if solved else None
-            )
-            return (value or self.value(source)).scalar(source, 1, False)
+            if not solved:
+                return self.value(source).scalar(source, 1, False)
+            with time_limit(self._seconds_left()):
+                value = solved[0].value(self.correction, source)
+            report(solved[0], self.info)
+            return value.scalar(source, 1, False)
 
         return Oracle(Sites(source), ask, norm)
 
@@ -126,17 +128,21 @@ class Call:
     @contextlib.contextmanager
     def _solved(self, source: Source, gradient: bool) -> Iterator[Answers]:
         """Solve, and keep the clock running while answers are read off."""
-        seconds, limit = self.limits.max_time, self.settings.max_memory
-        seconds = math.inf if seconds is None else seconds
-        survey = Survey(source.detached(), limit, gradient, seconds)
+        limit = self.settings.max_memory
+        survey = Survey(source.detached(), limit, gradient, self._seconds)
         driver = Driver(survey, self.settings)
-        with time_limit(seconds - (perf_counter() - self.began)):
+        with time_limit(self._seconds_left()):
             run(driver, self.limits, self.info, self.progbar)
             yield (answers := Answers(driver))
-        if self.info is not None:
-            self.info.update(
-                summary(driver, answers.outcome), gloops=answers.gloops
-            )
+        report(answers, self.info)
+
+    @property
+    def _seconds(self) -> float:
+        limit = self.limits.max_time
+        return math.inf if limit is None else limit
+
+    def _seconds_left(self) -> float:
+        return self._seconds - (perf_counter() - self.began)
 
     def _again(self) -> Call:
         """The same call, for a compiled function that runs many times."""

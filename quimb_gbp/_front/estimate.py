@@ -131,7 +131,7 @@ def estimate(
     """
     began = perf_counter()
     require_amounts(max_time=max_time, target_error=target_error)
-    Settings(seed=seed, max_memory=max_memory)  # which checks them
+    seed = Settings(seed=seed, max_memory=max_memory).seed  # which checks them
     if max_time is None or max_time == math.inf and not target_error:
         raise ValueError(
             "Give a finite max_time, or math.inf with a target_error."
@@ -140,14 +140,13 @@ def estimate(
         tn, terms, output_inds, max_memory, max_time, seed, executor
     )
     _require_hermitian(problem)
+    problem = replace(problem, target=target_error or 0.0)
     climb = Climb(ladders_for(problem), began)
     with (
         contextlib.suppress(KeyboardInterrupt),
         _progress(progbar, max_time, began) as report,
     ):
-        climb.run(
-            max_time - (perf_counter() - began), target_error or 0.0, report
-        )
+        climb.run(max_time - (perf_counter() - began), problem.target, report)
     if math.isnan((best := climb.best).value):
         with overtime():
             driver, outcome = problem.solved("auto", 0, 0.0)

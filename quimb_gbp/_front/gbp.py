@@ -29,7 +29,7 @@ from .._strategy import (
 from .answers import Answers
 from .pictures.convergence import plot_convergence
 from .region_graph import RegionGraph, as_request
-from .running import run, summary
+from .running import report, run
 from .samples import Samples, sample
 
 
@@ -158,11 +158,7 @@ class GBP:
             run(self._driver, limits, info, progbar)
             if info is not None or max_time is not None:
                 self._answers.log_z(Correction())
-        if info is not None:
-            answers = self._answers
-            info.update(
-                summary(self._driver, answers.outcome), gloops=answers.gloops
-            )
+        report(self._answers, info)
         return self
 
     @property

@@ -128,8 +128,8 @@ class NormGBP(GBP):
         return_all : bool, optional
             Return a dict of the values, not their sum.
         normalized : bool or "return", optional
-            Whether each is divided by ``<psi|psi>``. With ``"return"`` it is
-            not, and comes with that number.
+            Whether each is divided by ``<psi|psi>``. With ``"return"`` and
+            `return_all` it is not, and comes with that number.
         gloops, combine, executor
             As in `GBP.contract`. Clusters that ``"auto"`` chose are added.
 

@@ -11,6 +11,7 @@ from .._progress import progress_bar
 from .._solver import Outcome, Report, Status, default_tol
 from .._strategy import Driver, Limits
 from .advice import advice
+from .answers import Answers
 
 
 def run(
@@ -18,12 +19,12 @@ def run(
 ) -> Outcome:
     if not isinstance(info, dict | None):
         raise TypeError(f"info must be a dict, not {type(info).__name__}.")
-    with _progress(progbar) as report:
-        outcome = driver.run(limits, report)
+    with _progress(progbar) as show:
+        outcome = driver.run(limits, show)
     if driver.store is not None and outcome.converged:
         driver.store["messages"] = driver.messages()
     if info is not None:
-        info.update(summary(driver, outcome))
+        info.update(_summary(driver, outcome))
     # with tol=0 the user asks for so many sweeps, and not for convergence
     counted = limits.tol == 0 and outcome.status is Status.ITERATION_LIMIT
     if not (outcome.converged or counted):
@@ -43,7 +44,14 @@ def _progress(shown: bool) -> Iterator[Report]:
         yield show
 
 
-def summary(driver: Driver, outcome: Outcome) -> dict[str, Any]:
+def report(answers: Answers, info: dict[str, Any] | None) -> None:
+    """Bring `info` up to date, once the clusters have had their turn."""
+    if info is not None:
+        summary = _summary(answers.driver, answers.outcome)
+        info.update(summary, gloops=answers.gloops)
+
+
+def _summary(driver: Driver, outcome: Outcome) -> dict[str, Any]:
     return {
         "converged": outcome.converged,
         "status": str(outcome.status),

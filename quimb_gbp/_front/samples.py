@@ -41,7 +41,8 @@ def sample(
     answers: Answers, n: int, seed: int | None, executor: Any, offset: float
 ) -> Samples:
     _check(answers, n, seed)
-    n, source, solution = int(n), answers.source, answers.driver.solution()
+    n, seed = int(n), None if seed is None else int(seed)
+    source, solution = answers.source, answers.driver.solution()
     rng, number = np.random.default_rng(seed), source.indices.number
     if isinstance(solution, ExactSolver):
         known = exact_samples(solution.window(range(1))[0], n, rng)
@@ -79,17 +80,13 @@ def _check(answers: Answers, n: Any, seed: Any) -> None:
             "Sampling needs a flat network without signs or phases, and this "
             "one has them or is a norm. Use marginal, or estimate."
         )
-    if (
+    if attempt.stage and (
         attempt.basis is not None
-        or attempt.joined
-        or (
-            attempt.stage
-            and answers.driver.survey.layout(attempt.grouping).layered
-        )
+        or not answers.driver.survey.network(attempt.grouping).nonnegative
     ):
         raise ValueError(
-            "Sampling needs beliefs that are probabilities. Name the regions, "
-            "and use gauge='keep'."
+            "Sampling needs beliefs that are probabilities. Name regions "
+            "such as 'bp' or 'r1', without 'sites:', and use gauge='keep'."
         )
     if answers.outcome.is_zero:
         raise ValueError(

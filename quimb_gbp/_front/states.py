@@ -50,7 +50,8 @@ def all_terms(
         return dict(
             zip(terms, expectations(oracle, [*terms.items()], normalized))
         )
-    scaled = _scaling(oracle, normalized)
+    # as in quimb, a sum comes without the norm
+    scaled = _scaling(oracle, normalized == "return" or normalized)
     return scaled(sum(expectations(oracle, [*terms.items()], True)))
 
 

@@ -93,7 +93,7 @@ class Sites:
         if isinstance(site, list | np.ndarray):
             site = tuple(site)
         with contextlib.suppress(TypeError):
-            site = source.sites.inds.get(site, site)
+            site = source.sites.index(site)
         if source.dim:
             step, site = self._layout.split(site)
         names: Iterable[Hashable] = ()

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import math
 import warnings
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import quimb.tensor as qtn
 
 from .. import _backend as bk
-from .._clock import stopwatch
+from .._clock import seconds_left, stopwatch
 from .ladder import Problem, Reading
 from .series import Series
 
@@ -19,15 +20,23 @@ _TENSOR, _OPERATION = 5e-4, 4e-9
 
 
 class Boundary(Series):
+    """If it goes `first`, it takes the three steps that a bar needs at once.
+
+    In an ill-conditioned gauge, every bond can give the same wrong value. So
+    the steps take turns between balanced bonds and canonical ones.
+    """
+
     name = "boundary"
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, first: bool = False) -> None:
         super().__init__(problem)
-        # smaller bonds than this would take no less time
+        self._first = first
+        # smaller bonds than this would take little less time
         width = _width(problem)
         free = (_TENSOR / _OPERATION / width**2 / 6) ** (1 / 3)
-        self._bond = max(2, round(width**0.5), round(free))
+        self._bond = max(2, round(width**0.5), round(free / (1 + first)))
         self._times: list[tuple[float, float]] = []
+        self._gauged: list[Problem] = []
 
     def cost(self) -> float:
         problem = self.problem
@@ -37,12 +46,22 @@ class Boundary(Series):
         scale = max(
             (took / model for took, model in self._times[-2:]), default=1.0
         )
-        return 1.5 * scale * self._model()
+        sweep, gauging = (
+            scale * self._model(),
+            _TENSOR * problem.tn.num_tensors,
+        )
+        gauges, steps = 2 - len(self._gauged), 3 - len(self.readings)
+        needed = (1.5 if self.readings else 2) * (
+            steps * sweep + gauges * gauging
+        )
+        if self._first and steps > 0 and needed < seconds_left():
+            return 0.0
+        return 1.5 * (sweep + gauging * bool(gauges))
 
     def step(self, seconds: float) -> Reading | None:
-        took = stopwatch()
         try:
-            reading = by_boundary(self.problem, self._bond)
+            problem, took = self._next_gauge(), stopwatch()
+            reading = by_boundary(problem, self._bond)
         except (
             KeyError,
             ValueError,
@@ -57,12 +76,29 @@ class Boundary(Series):
         self._bond = math.ceil(1.5 * self._bond)
         return self._judged(reading)
 
+    def _next_gauge(self) -> Problem:
+        gauged, turn = self._gauged, len(self.readings) % 2
+        if len(gauged) == turn:
+            tn = (
+                gauged[0].tn.gauge_all_canonize(max_iterations=1)
+                if gauged
+                else self.problem.tn.fuse_multibonds().balance_bonds_()
+            )
+            gauged.append(replace(self.problem, tn=tn))
+        return gauged[turn]
+
     def _model(self) -> float:
         problem = self.problem
         each = _TENSOR + _OPERATION * self._bond**3 * _width(problem) ** 2
         sweeps = 1 + problem.survey.source.positive
         sweeps *= 6 if problem.terms else 1
         return problem.tn.num_tensors * each * sweeps
+
+
+def has_plain_ends(problem: Problem) -> bool:
+    """Whether the physical indices are the open ones, as quimb assumes."""
+    physical = problem.survey.source.physical or frozenset()
+    return physical == frozenset(problem.tn.outer_inds())
 
 
 def boundary_bytes(problem: Problem, bond: int) -> float:

@@ -5,8 +5,10 @@ from __future__ import annotations
 import quimb.tensor as qtn
 
 from .._solver import Grouping
-from .._strategy.policy import SPINS_UP_TO
-from .boundary import Boundary
+from .._strategy import Request, Settings
+from .._strategy.policy import SPINS_UP_TO, sites_or_tensors
+from .._strategy.settings import display_name
+from .boundary import Boundary, has_plain_ends
 from .ladder import Ladder, Problem
 from .sampled import Annealed, Guided
 from .series import Clusters, Exact
@@ -20,9 +22,11 @@ def ladders_for(problem: Problem) -> list[Ladder]:
     """The ladders, in the order of trust while none has an error bar."""
     survey, source = problem.survey, problem.survey.source
     ladders: list[Ladder] = [Exact(problem)]
+    nonnegative = survey.network(Grouping.TENSORS).nonnegative
     if _is_open_sheet(problem):
-        ladders.append(Boundary(problem))
-    if not survey.network(Grouping.TENSORS).nonnegative or source.dim == 1:
+        # it has a bar sooner than the samplers are set up
+        ladders.append(Boundary(problem, first=nonnegative))
+    if not nonnegative or source.dim == 1:
         ladders.append(Clusters(problem))
     elif source.dim:
         ladders += [
@@ -40,13 +44,17 @@ def _sampling(problem: Problem) -> list[Ladder]:
     spins = len(survey.source.tids) <= SPINS_UP_TO and survey.offers(
         Grouping.SPINS
     )
-    prefix = "sites:" * spins
-    ladders: list[Ladder] = [
-        Guided(problem, prefix + "auto", "uniform"),
-        Guided(problem, prefix + "bp", "auto"),
-        Guided(problem, prefix + "bp", None),
-    ]
     grouping = Grouping.SPINS if spins else Grouping.TENSORS
+    joined = grouping if spins else sites_or_tensors(survey, Settings())
+    # split gates have signs, and layers are not probabilities
+    joined = joined if survey.network(joined).nonnegative else grouping
+    best = Request("auto", groupings=(joined,))
+    plain = Request("bp", display_name(grouping, "bp"), (grouping,), False)
+    ladders: list[Ladder] = [
+        Guided(problem, best, "uniform"),
+        Guided(problem, plain, "auto"),
+        Guided(problem, plain, None),
+    ]
     if survey.network(grouping).density.min() == 1:
         ladders.append(Annealed(problem, grouping))
     if len(survey.source.tids) > _MANY:
@@ -62,5 +70,5 @@ def _is_open_sheet(problem: Problem) -> bool:
         and tn.num_tensors in (tn.nsites, 2 * tn.nsites)
         and min(tn.Lx, tn.Ly) > 2
         and not (tn.is_cyclic_x() or tn.is_cyclic_y())
-        and bool(tn.outer_inds()) == problem.survey.source.positive
+        and has_plain_ends(problem)
     )

@@ -65,6 +65,8 @@ class Problem:
     question: Question | None = None
     seed: int | None = 0
     executor: Any = None
+    #: the error that would do
+    target: float = 0.0
 
     def afresh(self) -> Problem:
         """The same with nothing planned, so that a timing includes it all."""
@@ -80,7 +82,7 @@ class Problem:
     ) -> tuple[Driver, Outcome]:
         """The approximation, converged or not."""
         settings = Settings(
-            Request.of(regions),
+            regions if isinstance(regions, Request) else Request.of(regions),
             seed=self.seed,
             max_memory=self.survey.max_memory,
             tries_exact=False,
@@ -129,7 +131,4 @@ class Ladder(ABC):
 
     @abstractmethod
     def step(self, seconds: float) -> Reading | None:
-        """Take that step, in no more than about `seconds`.
-
-        If it is interrupted, the ladder stays where it was.
-        """
+        """Take that step, in no more than about `seconds`."""

@@ -47,6 +47,11 @@ def of_series(values: Sequence[float]) -> tuple[int, float]:
     return last, float(max(*errors, _tail(steps), floor))
 
 
+def has_moved(values: Sequence[float]) -> bool:
+    """Whether a series has changed by more than rounding."""
+    return bool(np.ptp(values) > ROUNDING * max(abs(values[-1]), 1))
+
+
 def _tail(steps: np.ndarray) -> float:
     """What is still to come, if the last steps all went one way."""
     # Odd and even sizes often differ, so the steps go in pairs, unless they

@@ -15,6 +15,7 @@ import numpy as np
 from .._clock import seconds_left, stopwatch
 from .._observables.sampling import Annealer, Guide
 from .._solver import Grouping, Solution
+from .._strategy import Request
 from .._workers import gathered
 from .ladder import Basis, Ladder, Problem, Reading
 from .modes import has_other_modes
@@ -102,7 +103,7 @@ class Guided(_Runs):
     least, name = 256, "sampling"
 
     def __init__(
-        self, problem: Problem, regions: str, init: str | None
+        self, problem: Problem, regions: Request, init: str | None
     ) -> None:
         super().__init__(problem)
         self._regions, self._init = regions, init
@@ -125,18 +126,13 @@ class Guided(_Runs):
             self._doubt = MISSED_MODE
         room = solution.max_memory / (32 * len(guide.rank))
         self.most = max(min(2**17, room), self.least)
-        self._sampler, self._solution = (
-            partial(guide.log_z, images=images),
-            None,
-        )
+        self._sampler = partial(guide.log_z, images=images)
+        self._solution = None
         return None
 
     def _solve(self, seconds: float) -> Reading | None:
-        problem, init, sweeps = (
-            self.problem,
-            self._init,
-            300 * bool(self._init),
-        )
+        problem, init = self.problem, self._init
+        sweeps = 300 if init else 0
         driver, outcome = problem.solved(
             self._regions, sweeps, seconds / 4, 1e-4, init=init or "uniform"
         )

@@ -19,8 +19,9 @@ from .._solver import Status
 from .._solver.exact import room
 from .._strategy import Driver, Limits, Request, Settings
 from .._strategy.corrections import step_costs
+from .._strategy.policy import CHAIN_PASSES, MOST_OPERATIONS
 from .ladder import Ladder, Problem, Reading
-from .rule import WEIGHTS, of_series
+from .rule import WEIGHTS, has_moved, of_series
 
 # The seconds that planning takes for each tensor, at the least.
 _TENSOR = 1e-4
@@ -60,14 +61,21 @@ class Exact(Ladder):
 
     name = "exact"
 
-    def __init__(self, problem: Problem, operations: float = 1e15) -> None:
+    def __init__(
+        self, problem: Problem, operations: float = MOST_OPERATIONS
+    ) -> None:
         super().__init__(problem)
         self._cost, self._most = 0.0, operations
         self._tree: JunctionTree | None = None
+        self._waited = stopwatch()
 
     def cost(self) -> float:
-        # with time for it, it goes before any other
-        return 0.0 if self._cost < 0.7 * seconds_left() else math.inf
+        """With time for it, it goes first, unless others may meet a target."""
+        spare = 0.7 * seconds_left() - self._cost
+        if not spare > 0:
+            return math.inf
+        waits = self._waited() < self._cost / 4 and 1 < self._cost < spare
+        return self._cost if self.problem.target and waits else 0.0
 
     def step(self, seconds: float) -> Reading | None:
         problem, survey = self.problem, self.problem.survey
@@ -89,9 +97,9 @@ class Exact(Ladder):
         """A tree that fits, and its predicted seconds."""
         survey, question = self.problem.survey, self.problem.question
         source = survey.source
-        # each term takes about half a pass, and a chain's eigenvectors fifty
+        # each term takes about half a pass
         passes = 1 if question is None else 3 + len(question.indices) / 2
-        passes *= 50 if source.dim else 1
+        passes *= CHAIN_PASSES if source.dim else 1
         seconds = min(survey.seconds, seconds_left()) / passes
         if source.dim > 1 or _TENSOR * len(source.tids) > seconds:
             return None, math.inf
@@ -174,7 +182,10 @@ class Clusters(Series):
         # an observable, unlike Z, errs in proportion to the residual
         slack = outcome.residual * abs(reading.value)
         asked = self.problem.question is not None
-        return self._judged(reading, self._doubt + (slack if asked else 0))
+        doubt = self._doubt + (slack if asked else 0)
+        # a symmetry can cancel all small loops, and leave the large ones
+        moved = has_moved([r.value for r in (*self.readings, reading)])
+        return self._judged(reading, doubt if moved else math.inf)
 
     def _solve(self, seconds: float) -> None:
         problem, gauge = self.problem, "keep" if self._windows else "auto"

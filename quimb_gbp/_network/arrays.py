@@ -48,7 +48,16 @@ def dense_arrays(tensors: dict[int, Any], max_memory: float) -> list[Array]:
         for x in samples.values()
     ):
         return arrays
+    if any(map(_is_extreme, arrays)):
+        dtype = "complex128" if "complex" in dtype else "float64"
     return [bk.convert(x, like, dtype) for x in arrays]
+
+
+def _is_extreme(x: Array) -> bool:
+    """Whether a NumPy scalar in double precision is beyond single's range."""
+    if not isinstance(x, np.ndarray | np.generic) or x.ndim or bk.is_single(x):
+        return False
+    return bool(x) and not 1e-36 < abs(complex(x)) < 1e36
 
 
 def _with_numbers(arrays: list[Array], kinds: set[str]) -> list[Array]:

@@ -27,9 +27,12 @@ _ROUNDS = 60
 def balanced(network: Network) -> Network:
     """`network`, or an equal one whose messages stay within range."""
     layout, source, data = network.layout, network.source, abs(network.like)
-    if source.physical is not None:
+    if source.physical is not None and not source.positive:
+        # an operator's open indices would be tilted, but a norm's are not
         return network
+    # the messages of two layers are products of twice as many entries
     steep = _STEEP / (4 if bk.is_single(data) else 1)
+    steep /= 4 if layout.layered else 1
     peak = float(data.max())
     floor = float((data + (data == 0) * peak).min())
     if (
@@ -97,7 +100,8 @@ class _Scales:
             peak[np.isinf(peak)] = 0
             logs[members] = -peak.ravel()
             # a zero would forbid what is merely unlikely
-            stack = np.sign(stack) * np.exp((own - peak).clip(-690))
+            lowest = -80 if bk.is_single(self.source.like) else -690
+            stack = np.sign(stack) * np.exp((own - peak).clip(lowest))
             for i, array in zip(members, stack):
                 arrays[i] = bk.convert(array, arrays[i])
         return arrays, logs

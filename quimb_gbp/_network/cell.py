@@ -175,7 +175,7 @@ def _checked(tn: Any, links: Iterable[Any]) -> tuple[Link, ...]:
         if 16 * max(map(abs, offset)) > step_base(len(offset)):
             raise ValueError(
                 f"The offset of link {link!r} is too long for "
-                f"{len(offset)} dimensions. Use a larger cell."
+                f"{len(offset)} dimensions. Use a larger cell, in at most 10."
             )
         checked.append((a, b, offset))
     if not checked:

@@ -67,7 +67,7 @@ def split_gates(
         if len(votes) < 2 or not _is_gate(source, i, own) or -1 in wires:
             continue
         name = f"split {source.tids[i]}"
-        if truncate and len(votes) == 2:
+        if truncate and len(votes) == 2 and not _is_graded(arrays[i]):
             pieces = _by_rank(arrays[i], inds[i], wires, first, name)
         else:
             pieces = _by_wire(arrays[i], inds[i], wires, first, name)
@@ -87,6 +87,14 @@ def _is_gate(source: Source, i: int, sites: list[int]) -> bool:
     shape = source.indices.size[source.indices.legs[i]].tolist()
     half = len(shape) // 2
     return len(sites) != 1 and shape[:half] == shape[half:]
+
+
+def _is_graded(gate: Array) -> bool:
+    """Whether an SVD would lose its weak rows or columns to rounding."""
+    size = abs(bk.to_double(gate)).reshape(math.isqrt(bk.size(gate)), -1)
+    peaks = np.concatenate([size.max(axis=0), size.max(axis=1)])
+    weak = peaks < 10 * bk.precision(gate) ** 0.5 * peaks.max()
+    return bool(peaks[weak].any())
 
 
 def _homes(source: Source, sites: list[list[int]]) -> dict[Hashable, int]:

@@ -15,8 +15,7 @@ from .cell import UnitCell
 
 #: The tensors of a site are joined only while no bond grows past this size,
 #: and no site past that number of entries in one layer.
-LARGEST_SITE_BOND = 16
-LARGEST_SITE = 2**10
+CHEAP_BOND, CHEAP_SITE = 16, 2**10
 
 
 def physical_inds(psi: Any, given: Iterable[Hashable] | None) -> list[Any]:
@@ -50,10 +49,12 @@ def norm_tensors(
         eye = np.eye(first.ind_size(bond), dtype=bool)
         ket[max(ket) + 1] = qtn.Tensor(eye, (bond, ix), first.tags)
     names: dict[Hashable, Hashable] = {}
-    for ix in {ix for t in ket.values() for ix in t.inds} - physical:
+    taken, bonds = set(taken), (ix for t in ket.values() for ix in t.inds)
+    for ix in dict.fromkeys(ix for ix in bonds if ix not in physical):
         names[ix] = f"{ix}*"
         while names[ix] in taken:
             names[ix] = f"{names[ix]}*"
+        taken.add(names[ix])
     return ket, names
 
 
@@ -89,7 +90,7 @@ def ket_factors(tn: Any, ket: list[Any]) -> Ints:
         for label in key:
             sites.setdefault(label, []).append(width)
     cheap = all(
-        max(widths) <= LARGEST_SITE_BOND and math.prod(widths) <= LARGEST_SITE
+        max(widths) <= CHEAP_BOND and math.prod(widths) <= CHEAP_SITE
         for widths in sites.values()
     )
     return site if cheap else apart

@@ -121,7 +121,7 @@ class Network:
         if (
             flat
             and bk.is_complex(data)
-            and abs(data.imag).max() < 10 * bk.precision(data)
+            and (abs(data.imag) <= 10 * bk.precision(data) * abs(data)).all()
         ):
             layers = [layers[0].holding(data.real)]
         logs = self.logs + np.log(np.array(scales, dtype=complex))

@@ -6,35 +6,70 @@ others must too. No local message can weigh such blocks against each other.
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from itertools import combinations
+
 import numpy as np
 
 from .. import _backend as bk
 from .._ragged import Ints, components, pointers
 from .network import Network
 
+# The blocks of a finite sum reach at least this share of its bonds.
+_MOST = 0.9
+
+#: Pairs of nodes. A node is one value of one variable.
+Edges = tuple[Ints, Ints]
+
 
 def count_sectors(network: Network) -> int:
-    """How many blocks reach every bond: of the ket, if there are layers."""
-    layout, tables = network.layout, network.layers[0]
-    sizes = layout.axes[:, 0]
-    if bool((tables.data != 0).all()) or sizes.max() == 1:
+    """How many blocks reach nearly every bond: of the ket, in two layers."""
+    layout, sizes = network.layout, network.layout.axes[:, 0]
+    if bool((network.layers[0].data != 0).all()) or sizes.max() == 1:
         return 1
-    # the nodes are the values of the variables, which non-zero entries join
-    start, scopes = pointers(sizes), layout.scopes
-    edges: list[tuple[Ints, Ints]] = []
-    for members, matrix in tables.matrices():
-        variables = scopes.take(members).data.reshape(len(members), -1)
-        variables, shape = variables % layout.count, network.shape(members[0])
-        allowed = bk.to_numpy(matrix != 0).reshape(-1, *shape)
-        for axis in range(1, variables.shape[1]):
-            others = set(range(1, allowed.ndim)) - {axis, axis + 1}
-            member, a, b = np.nonzero(allowed.any(tuple(others)))
-            first = start[variables[member, axis - 1 : axis + 1]]
-            edges.append((first[:, 0] + a, first[:, 1] + b))
-    if not edges:
-        return 1
-    a, b = map(np.concatenate, zip(*edges))
-    part = components(a, b, start[-1])
     owner = np.repeat(np.arange(layout.count), sizes)
+    found = list(_allowed_pairs(network))
+    if not any(splits.any() for _, splits in found):
+        return 1
+    a, b, splits = map(np.concatenate, zip(*((*e, s) for e, s in found)))
+    # the largest set of variables whose blocks are tied to each other's
+    group = components(owner[a[splits]], owner[b[splits]], layout.count)
+    tied = group == np.bincount(group).argmax()
+    if tied.sum() < (1 if layout.dim else _MOST) * (sizes > 1).sum():
+        return 1
+    inside = tied[owner[a]] & tied[owner[b]]
+    part = components(a[inside], b[inside], len(owner))
     reached = np.unique(part * layout.count + owner) // layout.count
-    return max(int((np.bincount(reached) >= (sizes > 1).sum()).sum()), 1)
+    return max(int((np.bincount(reached) >= tied.sum()).sum()), 1)
+
+
+def _allowed_pairs(network: Network) -> Iterator[tuple[Edges, Ints]]:
+    """The values that two axes of a factor can have together.
+
+    With each pair comes whether those two axes fall into blocks.
+    """
+    layout = network.layout
+    start = pointers(layout.axes[:, 0])
+    for members, matrix in network.layers[0].matrices():
+        variables = layout.scopes.take(members).data.reshape(len(members), -1)
+        first = start[variables % layout.count]
+        allowed = bk.to_numpy(matrix != 0)
+        allowed = allowed.reshape(-1, *network.shape(members[0]))
+        for i, j in combinations(range(variables.shape[1]), 2):
+            others = set(range(1, allowed.ndim)) - {i + 1, j + 1}
+            both = np.asarray(allowed.any(tuple(others)))
+            member, a, b = np.nonzero(both)
+            edges = first[member, i] + a, first[member, j] + b
+            yield edges, _has_blocks(both)[member]
+
+
+def _has_blocks(allowed: Ints) -> Ints:
+    """For a stack of matrices, whether some rows are cut off from others."""
+    used = allowed.any(axis=2)
+    seen = used & (used.cumsum(axis=1) == 1)
+    while True:
+        columns = (allowed & seen[:, :, None]).any(axis=1)
+        more = (allowed & columns[:, None, :]).any(axis=2)
+        if (more == seen).all():
+            return (seen != used).any(axis=1)
+        seen = more

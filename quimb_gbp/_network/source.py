@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from itertools import chain
 from typing import Any
 
@@ -15,11 +14,12 @@ import quimb.tensor as qtn
 
 from .. import _backend as bk
 from .._backend import Array
-from .._ragged import Ints, Ragged, pointers
+from .._ragged import Ints, Ragged, classify, components, pointers
 from .arrays import dense_arrays
 from .cell import UnitCell, as_network
 from .layers import find_layers, ket_factors, norm_tensors, physical_inds
 from .layout import pack
+from .site_names import SiteNames
 from .weights import bond_weights, with_weights
 
 
@@ -63,40 +63,6 @@ class Indices:
         for a, b, offset in links:
             root[number[b]], step[number[b]] = number[a], -pack(offset)
         return cls(names, number, size, legs, root, step)
-
-
-class SiteNames:
-    """What quimb calls the sites of a network, formatted when it is needed."""
-
-    def __init__(self, tn: Any, tensors: int) -> None:
-        self.one_each = getattr(tn, "nsites", None) == tensors
-        self._sites = tuple(getattr(tn, "sites", ()))
-        self._tag, self._ind = (
-            getattr(tn, name, None) for name in ("site_tag_id", "site_ind_id")
-        )
-        self._ind = self._ind or getattr(tn, "upper_ind_id", None)
-        # lattices have one field for each coordinate
-        self._spread = isinstance(
-            tn, qtn.TensorNetwork2D | qtn.TensorNetwork3D
-        )
-
-    @cached_property
-    def tags(self) -> dict[Hashable, str]:
-        return self._formatted(self._tag)
-
-    @cached_property
-    def inds(self) -> dict[Hashable, str]:
-        return self._formatted(self._ind)
-
-    def _formatted(self, pattern: str | None) -> dict[Hashable, str]:
-        if pattern is None:
-            return {}
-        return {
-            site: pattern.format(*site)
-            if self._spread
-            else pattern.format(site)
-            for site in self._sites
-        }
 
 
 @dataclass(frozen=True, eq=False)
@@ -248,12 +214,23 @@ def _traced(rho: Any, flat: Source) -> Source:
     return replace(
         both,
         tids=flat.tids + [-1 - tid for tid in flat.tids],
-        factor=np.tile(ket_factors(rho, list(rho.tensor_map.values())), 2),
+        factor=np.tile(_closed_factors(rho, upper), 2),
         layer=np.repeat([0, 1], count),
         physical=frozenset(upper.values()),
         positive=False,
         weights={},
     )
+
+
+def _closed_factors(rho: Any, upper: dict[Hashable, Hashable]) -> Ints:
+    """An operator's factors, with both indices of each site in one."""
+    factor = ket_factors(rho, list(rho.tensor_map.values()))
+    own = dict(zip(rho.tensor_map, factor.tolist()))
+    a, b = (
+        np.array([own[next(iter(rho.ind_map[ix]))] for ix in side], np.int64)
+        for side in (upper.keys(), upper.values())
+    )
+    return classify(components(a, b, len(factor))[factor])[1]
 
 
 def _read(

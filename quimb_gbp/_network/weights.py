@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
+import numpy as np
+
 from .. import _backend as bk
 from .._backend import Array
 from .cell import UnitCell, as_network
@@ -41,6 +43,13 @@ def bond_weights(tn: Any, gauges: Any) -> dict[Hashable, Array]:
             raise ValueError(
                 f"gauges[{ix!r}] must be an array of {own.ind_size(ix)} "
                 "weights, on a bond between two tensors."
+            )
+        known = np.ones(1) if bk.is_traced(w) else bk.to_numpy(w)
+        if not (np.isfinite(known) & (known == abs(known))).all():
+            raise ValueError(
+                f"gauges[{ix!r}] must be finite, real and non-negative, as "
+                "simple update's weights are. Multiply any other into a "
+                "tensor, with multiply_index_diagonal."
             )
     return weights
 

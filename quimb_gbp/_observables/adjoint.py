@@ -55,7 +55,15 @@ def differentiate(
 
     inputs = [np.array(bk.to_double(x)) for x in (*tensors, *extra)]
     pull, y = make_vjp(answer)(inputs)
-    return y, lambda g: list(pull(bk.convert(np.asarray(g), y)))
+    unit = max((abs(x).max() for x in inputs[len(tensors) :]), default=1.0)
+
+    def pullback(g: np.ndarray) -> list[np.ndarray]:
+        # the linear solver tells rounding error by its size, so fix the scale
+        g = bk.convert(np.asarray(g), y)
+        scale = float(abs(g).max() * (unit or 1.0)) or 1.0
+        return [scale * slope for slope in pull(g / scale)]
+
+    return y, pullback
 
 
 def fixed_point(

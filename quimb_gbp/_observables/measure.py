@@ -5,6 +5,7 @@ from __future__ import annotations
 import numbers
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
+from itertools import repeat
 from typing import Any
 
 import numpy as np
@@ -97,7 +98,9 @@ class Measurement:
         expansion = self.clusters.covering(queries, self.workers.max_memory)
         combine = self.options.combine or "prod"
         series = log_ratios(queries, expansion, combine, self.workers)
-        values = bk.to_numpy(series)[:, None]
+        logs = bk.to_numpy(series)
+        # each logarithm may be on any branch
+        values = (logs.real + 1j * np.unwrap(logs.imag))[:, None]
         tame = abs(values) < WILD * len(queries.layout.scopes)
         step, name = self._chosen(np.where(tame, values, np.nan), 1e-9)
         return series[step : step + 1], name
@@ -129,7 +132,11 @@ class Measurement:
         product = operators and not self.options.automatic
         combine = self.options.combine or ("prod" if product else "sum")
         combine = combine if self.clusters else "sum"
-        parts = [combined(x, counts, combine) for x, counts in found]
+        units = [float(abs(bk.to_numpy(G)).max()) for G in operators]
+        parts = [
+            combined(x, counts, combine, 1e-9 * unit)
+            for (x, counts), unit in zip(found, units or repeat(1.0))
+        ]
         series = bk.namespace(parts[0]).concatenate(parts, axis=1)
         values = bk.to_numpy(series)
         step, name = self._chosen(values, 1e-9 * abs(values[0]).sum())

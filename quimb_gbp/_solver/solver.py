@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 
 from .. import _backend as bk
 from .._backend import Array
+from .._kernels import Messages
 from .attempt import Attempt, Outcome, Status
 from .collapse import (
     FreezeWatch,
@@ -49,8 +50,12 @@ class Solver:
     ) -> None:
         assert attempt.stage is not None
         self.frame, self.attempt, kernel = frame, attempt, frame.kernel
-        self._start = frame.start(attempt, seed)
-        x = self._start if attempt.resume is None else attempt.resume
+        x = frame.start(attempt, seed)
+        #: tells which beliefs should not vanish; a warm start may be frozen
+        self._start = (
+            kernel.uniform() if isinstance(attempt.start, Messages) else x
+        )
+        x = x if attempt.resume is None else attempt.resume
         self._run = Iteration(kernel, attempt.stage, x)
         self._watch = FreezeWatch.of(kernel) if attempt.watchful else None
         self._is_zero = kernel.is_empty() or not all(
@@ -139,7 +144,8 @@ class Solver:
             return lost if kernel.positive else self._zero()
         if not kernel.positive and cancels(kernel, now.x, now.residual):
             exact = kernel.plan.hierarchy.is_forest
-            return self._zero() if exact else self._diverged()
+            nothing = exact and cancels(kernel, now.x, 0.0)
+            return self._zero() if nothing else self._diverged()
         wrong_sign = (
             self.frame.network.hermitian and math.cos(log_z.imag) < 0.99
         )

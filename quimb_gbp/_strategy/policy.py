@@ -29,6 +29,8 @@ from .survey import Survey
 EXACT_OPERATIONS = 1e10
 #: ``"exact"`` is refused beyond this many, whatever the memory.
 MOST_OPERATIONS = 1e15
+#: A chain's eigenvectors take about this many passes over a cell.
+CHAIN_PASSES = 50
 #: It looks for site variables in networks of these many tensors.
 SPINS_FROM, SPINS_UP_TO = 50, 100_000
 #: It joins the tensors of a site while a layer has at most this many entries.
@@ -72,7 +74,7 @@ def planned(
 
 def stand_in(survey: Survey, settings: Settings) -> Attempt:
     """A little BP, so that a call that runs out of time has some value."""
-    grouping = _sites_or_tensors(survey, settings)
+    grouping = sites_or_tensors(survey, settings)
     return Attempt(
         display_name(grouping, "bp"),
         grouping,
@@ -146,7 +148,13 @@ def _solved(
     ready = yield from prepared(survey, settings, first, known)
     if isinstance(ready, Outcome):
         return ready
-    return (yield from through_stages(*ready))
+    outcome = yield from through_stages(*ready)
+    frozen = outcome.suspect or outcome.status is Status.COLLAPSED
+    if frozen and ready[0].start is settings.init:
+        # beliefs that the user's messages hold near zero cannot recover
+        cold = replace(settings, init="auto")
+        return (yield from _solved(survey, cold, first, known))
+    return outcome
 
 
 def _best(last: Outcome, failed: list[Outcome], nonnegative: bool) -> Outcome:
@@ -170,7 +178,7 @@ def _best(last: Outcome, failed: list[Outcome], nonnegative: bool) -> Outcome:
 def _exact(survey: Survey, settings: Settings) -> Attempt | None:
     """The exact attempt, if it is cheap, or what BP would do."""
     request, source = settings.request, survey.source
-    grouping = _sites_or_tensors(survey, settings)
+    grouping = sites_or_tensors(survey, settings)
     if source.dim > 1 or not settings.tries_exact:
         return None
     if survey.layout(grouping).is_forest:
@@ -181,8 +189,7 @@ def _exact(survey: Survey, settings: Settings) -> Attempt | None:
     elif request.automatic and not request.groupings:
         limit = max(EXACT_OPERATIONS, _approximate_cost(survey, grouping))
         limit = min(limit, survey.seconds / OPERATION)
-        # a chain's eigenvectors take some fifty passes
-        limit /= 50 if source.dim else 1
+        limit /= CHAIN_PASSES if source.dim else 1
     else:
         return None
     if _STEP * len(source.tids) > limit or not (tree := survey.tree(limit)):
@@ -231,7 +238,7 @@ def _approximate_cost(survey: Survey, grouping: Grouping) -> float:
     return min(50 * float(work.sum()), MOST_OPERATIONS)
 
 
-def _sites_or_tensors(survey: Survey, settings: Settings) -> Grouping:
+def sites_or_tensors(survey: Survey, settings: Settings) -> Grouping:
     """Whether the tensors of a site are one factor."""
     request = settings.request
     if request.groupings:
@@ -256,7 +263,7 @@ def _grouping(survey: Survey, settings: Settings) -> Grouping:
     request, init = settings.request, settings.init
     if request.groupings:
         return _named_grouping(survey, request)
-    plain = _sites_or_tensors(survey, settings)
+    plain = sites_or_tensors(survey, settings)
     # messages of plain BP on the user's bonds are of no use on the spins
     on_bonds = isinstance(init, Messages) and (
         init.fingerprint == survey.bethe(Grouping.TENSORS).fingerprint

@@ -128,6 +128,8 @@ class Settings:
             raise ValueError(
                 f"seed must be a non-negative integer, not {self.seed!r}."
             )
+        if self.seed is not None:
+            object.__setattr__(self, "seed", int(self.seed))
         if not (is_real(self.max_memory) and self.max_memory > 0):
             raise ValueError(
                 "max_memory must be a positive number of bytes, not "

@@ -100,3 +100,31 @@ def test_it_runs_when_numba_cannot_keep_its_cache():
     env = {k: v for k, v in os.environ.items() if not k.startswith("NUMBA")}
     printed = subprocess.check_output([sys.executable, "-c", code], env=env)
     assert float(printed) == pytest.approx(1)
+
+
+def test_a_sum_comes_without_its_norm():
+    options = {"normalized": "return"}
+    expected = PSI.compute_local_expectation_exact(TERMS, **options)
+    found = PSI.compute_local_expectation_gbp(TERMS, **options)
+    assert found == pytest.approx(expected, rel=1e-10)
+
+
+def test_sites_count_from_the_end_and_go_round_a_torus():
+    torus = qtn.PEPS.rand(3, 3, 2, seed=0, cyclic=True)
+    for psi, where in (PSI, (-1, 0)), (torus, [(2, 3), (-1, 1)]):
+        expected = psi.partial_trace_exact(where)
+        assert psi.partial_trace_gbp(where) == pytest.approx(expected)
+    with pytest.raises(ValueError, match="not a site"):
+        PSI.partial_trace_gbp(4)
+
+
+@pytest.mark.parametrize("weight", [-0.5, 0.5j, np.nan])
+def test_gauges_must_be_weights(weight):
+    gauges = {PSI.bond(0, 1): np.array([1, weight])}
+    with pytest.raises(ValueError, match="real and non-negative"):
+        PSI.norm_gbp(gauges=gauges)
+
+
+def test_a_seed_may_be_a_whole_float():
+    tn = grid(3, 3)
+    assert tn.contract_gbp("bp", seed=1.0) == tn.contract_gbp("bp", seed=1)

@@ -11,12 +11,13 @@ import numpy as np
 import pytest
 import quimb as qu
 import quimb.tensor as qtn
-from helpers import exact_log, grid, hyper_ising, ising, mapped
+from helpers import exact_log, grid, hyper_ising, ising, mapped, regauged
 
 import quimb_gbp as qg
 from quimb_gbp._clock import stopwatch
 from quimb_gbp._front.estimate import read_problem
-from quimb_gbp._ladders import Reading, rule, tori
+from quimb_gbp._ladders import Reading, ladders_for, rule, tori
+from quimb_gbp._ladders.boundary import Boundary
 from quimb_gbp._ladders.ladder import Basis
 from quimb_gbp._ladders.modes import has_other_modes
 from quimb_gbp._ladders.sampled import Annealed
@@ -235,3 +236,75 @@ def test_single_precision_is_not_taken_for_a_converged_series(inexact):
 def test_a_slight_step_back_does_not_hide_a_creeping_series():
     steps = [1.0, 0.01, 0.7, -0.01, 0.5, 0.01]
     assert rule.of_series(np.cumsum([0, *steps]))[1] > 1.25
+
+
+def stepped(ladder, steps):
+    readings = []
+    while len(readings) < steps:
+        readings += filter(None, [ladder.step(math.inf)])
+    return readings
+
+
+def test_clusters_that_change_nothing_give_no_bar():
+    # the toric code: only loops around the torus count, and they add ln 2
+    loops, L = np.zeros((2,) * 4 + (4,)), 8
+    for a, b, c in np.ndindex(2, 2, 2):
+        loops[a, b, c, (a + b + c) % 2, 2 * a + b] = 1
+    psi = qtn.TensorNetwork(
+        qtn.Tensor(
+            loops,
+            [
+                f"h{i},{j}",
+                f"v{i},{j}",
+                f"h{(i - 1) % L},{j}",
+                f"v{i},{(j - 1) % L}",
+                f"k{i},{j}",
+            ],
+        )
+        for i, j in np.ndindex(L, L)
+    )
+    last = stepped(Clusters(read_problem(psi, None, None, 1e9, math.inf)), 3)[
+        -1
+    ]
+    assert abs(last.value - (L * L + 1) * math.log(2)) > 0.6
+    assert last.error == math.inf
+
+
+@pytest.mark.parametrize(
+    "tn",
+    [
+        regauged(ising(10, 10, 0.44), lambda: [1, 100]),
+        regauged(qtn.TN2D_rand(10, 10, 2, seed=0), lambda: [1, 1e4]),
+        qg.models.spin_glass((12, 12), 6),
+    ],
+)
+def test_the_boundarys_bar_holds_in_an_ill_conditioned_gauge(tn):
+    last = stepped(Boundary(read_problem(tn, None, (), 1e9, math.inf)), 5)[-1]
+    assert abs(last.value - exact_log(tn)) < last.error < 1e-3
+
+
+def test_the_boundary_is_left_out_if_some_open_indices_are_summed():
+    psi = qtn.PEPS.rand(4, 4, 2, seed=0)
+    for physical, used in (psi.site_inds, True), (psi.site_inds[:8], False):
+        ladders = ladders_for(read_problem(psi, None, physical, 1e9, 9))
+        assert any(isinstance(k, Boundary) for k in ladders) == used
+
+
+def test_samplers_are_not_guided_by_split_gates(inexact):
+    rng = np.random.default_rng(0)
+    tn = qtn.PEPS.rand(4, 4, 2, seed=0, dist="uniform", cyclic=True)
+    for j in range(3):
+        tn.gate_(rng.random((4, 4)) ** 3, [(0, j), (0, j + 1)], contract=False)
+    for ladder in ladders_for(read_problem(tn, None, (), 1e9, math.inf))[1:]:
+        last = stepped(ladder, 5)[-1]
+        assert abs(last.value - exact_log(tn)) < 2 * last.error < 0.1
+    with pytest.raises(ValueError, match="probabilities"):
+        qg.GBP(tn, "sites:bp", output_inds=(), gauge="keep").run().sample(9)
+
+
+def test_a_slow_exact_step_waits_if_a_target_may_be_met_sooner():
+    problem = read_problem(ising(4, 4, 0.3), None, (), 1e9, math.inf)
+    for target, cost in (0.0, 0.0), (0.5, 1000.0):
+        ladder = Exact(replace(problem, target=target))
+        ladder._cost = 1000.0
+        assert ladder.cost() == cost

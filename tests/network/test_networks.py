@@ -10,7 +10,16 @@ import scipy.sparse
 import sparse
 import symmray as sr
 import torch
-from helpers import exact, exact_log, grid, hyper_ising, ising, log_z, mapped
+from helpers import (
+    exact,
+    exact_log,
+    grid,
+    hyper_ising,
+    ising,
+    log_z,
+    mapped,
+    regauged,
+)
 
 import quimb_gbp as qg
 
@@ -255,3 +264,40 @@ def test_separate_lattices_with_the_same_tags_are_not_a_norm():
     a, b = ising(3, 3, 0.5), ising(3, 3, 0.3, h=0.2)
     expected = log_z(a, "r1") + log_z(b, "r1")
     assert log_z(a & b, "r1") == pytest.approx(expected, abs=1e-9)
+
+
+def test_a_bra_takes_no_name_that_is_in_use():
+    ket = network(*((["a", "a*", k], (2, 2, 2)) for k in "xy"))
+    expected = np.linalg.norm(ket.contract().data)
+    assert ket.norm_gbp() == pytest.approx(expected, rel=1e-12)
+
+
+@pytest.mark.parametrize("dtype, tilt", [("float32", 1e-8), (float, 1e-60)])
+@pytest.mark.parametrize("regions", ["bp", "r1"])
+def test_a_steep_gauge_does_not_lose_a_norm(dtype, tilt, regions):
+    psi = qtn.PEPS.rand(3, 3, 2, seed=1, dist="uniform")
+    rng, where = np.random.default_rng(0), [(1, 1), (1, 2)]
+    steep = regauged(
+        mapped(psi, lambda x: x.astype(dtype)),
+        lambda: rng.permutation([1, tilt]),
+    )
+    found = qg.NormGBP(steep, regions).run()
+    assert found.contract() == pytest.approx(psi.norm() ** 2, rel=3e-4)
+    rho = psi.partial_trace_exact(where)
+    assert found.partial_trace(where) == pytest.approx(rho, abs=1e-3)
+
+
+def test_a_small_imaginary_entry_is_not_rounding_error():
+    tn = grid(4, 4, seed=1).astype("complex128")
+    expected = tn.contract_gbp("bp")
+    (bond,) = tn[1, 1].bonds(tn[1, 2])
+    tn[1, 1].multiply_index_diagonal_(bond, np.array([1, 1e-16j]))
+    tn[1, 2].multiply_index_diagonal_(bond, np.array([1, -1e16j]))
+    assert tn.contract_gbp("bp") == pytest.approx(expected, rel=1e-9)
+
+
+@pytest.mark.parametrize("power", [-60, 60])
+def test_a_prefactor_beyond_single_precision_is_kept(power):
+    tn = grid(3, 3).astype("float32")
+    found = log_z(tn & qtn.Tensor(np.float64(10.0**power)))
+    assert found == pytest.approx(exact_log(tn) + power * math.log(10))

@@ -8,8 +8,9 @@ import torch
 from helpers import exact, grid, kicked_ising, log_z, mapped
 
 import quimb_gbp as qg
-
-pytestmark = pytest.mark.quick
+from quimb_gbp._network import read_source
+from quimb_gbp._solver import Grouping
+from quimb_gbp._strategy import Survey
 
 pytestmark = pytest.mark.usefixtures("approximate")
 PSI = qg.models.random_peps(4, 4, 2, 0.3, seed=1)
@@ -126,3 +127,44 @@ def test_sites_that_are_joined_in_a_stack_keep_their_own_scales():
         t.modify(data=t.data * 1e-160)
     found = qg.GBP(norm, "sites:bp").run().log_z
     assert found == pytest.approx(expected - 320 * np.log(10), abs=1e-9)
+
+
+@pytest.mark.parametrize("dtype, tau", [("float64", 40), ("float32", 15)])
+def test_a_strong_gate_keeps_its_weak_part(dtype, tau):
+    psi, where = (
+        qtn.PEPS.rand(3, 3, 2, seed=1, dist="uniform"),
+        [(1, 1), (1, 2)],
+    )
+    for site in where:
+        psi[site].multiply_index_diagonal_(psi.site_ind(site), np.eye(2)[0])
+    # on these two spins it is the identity
+    gated = psi.gate(np.diag(np.exp([0, 0, 0, tau])), where).astype(dtype)
+    assert gated.norm_gbp() == pytest.approx(psi.norm(), rel=1e-3)
+
+
+def test_a_lazy_product_of_wide_operators_is_a_density_matrix():
+    a, b = (qtn.MPO_rand(6, 5, dist="uniform", seed=k) for k in (1, 2))
+    Z, rho = qu.pauli("Z").real, a.to_dense() @ b.to_dense()
+    expected = np.trace(rho @ qu.ikron(Z, [2] * 6, 2)) / np.trace(rho)
+    lazy = a.apply(b, contract=False)
+    found = lazy.compute_local_expectation_gbp({(2,): Z}, "bp")
+    assert found == pytest.approx(expected, rel=1e-8)
+
+
+def test_a_free_index_does_not_hide_a_sum_of_networks():
+    two = np.zeros((2,) * 4)
+    two[0, 0, 0, 0] = two[1, 1, 1, 1] = 1
+    tn = mapped(grid(6, 6, cyclic=True), lambda _: two)
+    tn[0, 0].new_ind("free", size=2, axis=2, mode="repeat")
+    with pytest.warns(qg.ConvergenceWarning):
+        assert qg.GBP(tn, output_inds=()).run().status == "degenerate"
+
+
+def test_a_large_network_may_be_padded_with_zeros():
+    n = 50_000
+    weights = np.diag([1.0, 1, 0])
+    ring = qtn.TensorNetwork(
+        qtn.Tensor(weights, (f"x{i}", f"x{(i + 1) % n}")) for i in range(n)
+    )
+    survey = Survey(read_source(ring, (), False, 1e9), 1e9)
+    assert survey.sectors(Grouping.TENSORS) == 2

@@ -8,7 +8,18 @@ import pytest
 import quimb as qu
 import quimb.tensor as qtn
 import quimb.tensor.belief_propagation as qbp
-from helpers import exact, exact_log, grid, hyper_ising, kicked_ising, positive
+import torch
+from helpers import (
+    exact,
+    exact_log,
+    grid,
+    hyper_ising,
+    kicked_ising,
+    mapped,
+    no_exact,
+    positive,
+    regauged,
+)
 
 import quimb_gbp as qg
 from quimb_gbp._observables.clusters import evaluate, on_bp
@@ -245,3 +256,15 @@ def test_the_gauges_of_an_infinite_state_go_in_as_they_are():
     expected = simple.compute_local_expectation_gloop_expand(terms, **options)
     found = simple.compute_local_expectation_gbp(terms, "bp", **options)
     assert found == pytest.approx(expected, abs=1e-8)
+
+
+def test_the_default_size_does_not_depend_on_the_signs_of_bonds():
+    tn, rng = grid(6, 6, loc=-0.2), np.random.default_rng(0)
+    found = []
+    for own in tn, regauged(tn, lambda: rng.choice([-1, 1], 2)):
+        # a gradient makes the default BP with clusters
+        live = mapped(own, lambda x: torch.tensor(x, requires_grad=True))
+        with no_exact():
+            found.append(live.contract_gbp(info=(info := {})).item())
+        assert info["gloops"] > 4
+    assert found[0] / found[1] == pytest.approx(1, rel=1e-6)

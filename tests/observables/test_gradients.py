@@ -11,7 +11,7 @@ import quimb as qu
 import quimb.tensor as qtn
 import sparse
 import torch
-from helpers import grid, hyper_ising, ising, mapped
+from helpers import grid, hyper_ising, ising, mapped, regauged
 
 import quimb_gbp as qg
 
@@ -231,3 +231,71 @@ def test_no_transform_is_silently_wrong():
     slope = jax.jit(jax.jacfwd(lambda shift: value(shift, jnp.array)))(1.0)
     change = value(1 + 1e-6, np.array) - value(1 - 1e-6, np.array)
     assert slope == pytest.approx(change / 2e-6, rel=1e-6)
+
+
+@pytest.mark.parametrize("outside, inside", [(1e-14, 1), (1, 1e-14)])
+def test_a_tiny_loss_has_the_same_gradient_to_scale(outside, inside):
+    psi = state()
+
+    def gradient(a, b):
+        terms = {((1, 1), (1, 2)): b * H}
+        return slopes(
+            lambda xs: (
+                a * holding(psi, xs).compute_local_expectation_gbp(terms, "bp")
+            ),
+            psi.arrays,
+            "torch",
+        )
+
+    for tiny, plain in zip(gradient(outside, inside), gradient(1, 1)):
+        assert tiny * 1e14 == pytest.approx(plain, abs=1e-8)
+
+
+def test_clusters_of_an_operator_have_a_gradient():
+    rho = qtn.PEPO.rand(3, 3, 2, seed=0, dist="uniform")
+    assert_is_the_derivative(
+        lambda xs: holding(rho, xs).compute_local_expectation_gbp(
+            {(1, 1): np.diag([1.0, -1])}, "bp", gloops=4, tol=1e-13
+        ),
+        rho.arrays,
+    )
+
+
+def test_a_term_that_a_symmetry_cancels_has_a_gradient():
+    def even(x):
+        ones = np.indices(x.shape).sum(axis=0)
+        return x * (ones % 2 == 0) * 0.5**ones
+
+    psi = mapped(qtn.PEPS.rand(3, 3, 2, seed=1, dist="uniform"), even)
+
+    def gradient(regions, **options):
+        found = slopes(
+            lambda xs: holding(psi, xs).compute_local_expectation_gbp(
+                {(1, 1): 1 - np.eye(2)}, regions, **options
+            ),
+            psi.arrays,
+            "torch",
+        )
+        return np.concatenate([x.ravel() for x in found])
+
+    found = gradient("bp", gloops=4, init="uniform", tol=1e-13)
+    expected = gradient("exact")
+    assert np.linalg.norm(found - expected) < 0.02 * np.linalg.norm(expected)
+
+
+def test_a_steep_gauge_keeps_the_gradient_of_an_energy():
+    psi, rng = state(), np.random.default_rng(0)
+    gains = regauged(
+        mapped(psi, np.ones_like), lambda: rng.permutation([1, 1e-20])
+    )
+
+    def energy(arrays):
+        steep = [
+            x * autoray.do("array", g, like=x)
+            for x, g in zip(arrays, gains.arrays)
+        ]
+        return holding(psi, steep).compute_local_expectation_gbp(
+            TERMS, "bp", gloops=4, tol=1e-13
+        )
+
+    assert_is_the_derivative(energy, psi.arrays)

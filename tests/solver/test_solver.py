@@ -2,6 +2,7 @@
 
 import math
 import pickle
+import warnings
 
 import numpy as np
 import pytest
@@ -272,3 +273,22 @@ def test_a_branch_on_a_site_amid_plaquettes_is_linked_to_them():
     whole &= qtn.Tensor(np.ones(2), ["tip"])
     expected = log_z(summed, "r1")
     assert log_z(whole, "r1") == pytest.approx(expected, abs=1e-9)
+
+
+def test_a_frozen_warm_start_is_given_up():
+    cold, hot = (hyper_ising(6, 6, b, h=0.1, cyclic=True) for b in (8, 0.3))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", qg.ConvergenceWarning)
+        frozen = qg.GBP(cold, "r1").run().messages
+    found = log_z(hot, "r1", init=frozen)
+    assert found == pytest.approx(log_z(hot, "r1"), abs=1e-9)
+
+
+def test_a_near_cancellation_is_not_taken_for_zero():
+    tn = grid(2, 3, seed=1)
+    (bond,) = tn[0, 1].bonds(tn[1, 1])
+    halves = tn.contract(output_inds=[bond]).data
+    tn[0, 1].multiply_index_diagonal_(bond, [1, 1e-9 - 1] / halves)
+    with pytest.warns(qg.ConvergenceWarning):
+        found = tn.contract_gbp("r2", gauge="keep")
+    assert found / 1e-9 == pytest.approx(1, rel=1e-3)

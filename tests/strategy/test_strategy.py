@@ -15,6 +15,7 @@ from helpers import exact_log, grid, ising, log_z, mapped
 import quimb_gbp as qg
 from quimb_gbp import _clock
 from quimb_gbp._network import read_source
+from quimb_gbp._observables import measure
 from quimb_gbp._solver import Attempt, Outcome, Status
 from quimb_gbp._strategy import Settings, Survey, next_attempt
 
@@ -47,8 +48,8 @@ def test_the_strategy_can_be_read_without_running_it():
 
 def test_a_signed_network_steps_down_to_bp(approximate):
     tn, info = mapped(grid(6, 6, 2, seed=3), lambda x: x - 0.38), {}
-    value = tn.contract_gbp(info=info)
-    assert value == pytest.approx(tn.contract_gbp("bp"), rel=1e-7)
+    value = tn.contract_gbp(info=info, gloops=0)
+    assert value / tn.contract_gbp("bp") == pytest.approx(1, rel=1e-7)
     tried = [(a["regions"], a["status"]) for a in info["attempts"]]
     assert (tried[0], tried[-1]) == (("r1", "diverged"), ("bp", "converged"))
 
@@ -197,3 +198,17 @@ def test_ctrl_c_at_any_line_changes_nothing(make):
         assert (
             abs(len(gbp.mdiffs) - len(whole.mdiffs)) <= len(whole.mdiffs) / 10
         )
+
+
+def test_a_time_limit_covers_the_norm_of_an_unnormalised_value(monkeypatch):
+    left, real = [], measure.log_ratios
+
+    def watched(*arguments):
+        left.append(_clock.seconds_left())
+        return real(*arguments)
+
+    monkeypatch.setattr(measure, "log_ratios", watched)
+    qg.models.random_peps(3, 3, 2, 0.2).compute_local_expectation_gbp(
+        {(1, 1): np.eye(2)}, "bp", gloops=4, normalized=False, max_time=900
+    )
+    assert left and max(left) < 900

@@ -14,7 +14,12 @@ import numpy as np
 
 from ... import _backend as bk
 from ..._clock import interruptible, seconds_left
-from ..._ladders.boundary import boundary_bytes, by_boundary, stripped_log
+from ..._ladders.boundary import (
+    boundary_bytes,
+    by_boundary,
+    has_plain_ends,
+    stripped_log,
+)
 from ..._network.layers import find_layers
 from ..._solver import Grouping
 from ..._strategy.corrections import cluster_bytes
@@ -70,6 +75,8 @@ def loops(task: Task, size: int, series: bool) -> Result:
 
 
 def boundary(task: Task, bond: int) -> Result:
+    if not has_plain_ends(task.norm):
+        raise Skipped("it takes every open index as physical")
     _require_memory(task, boundary_bytes(task.norm, bond))
 
     @interruptible

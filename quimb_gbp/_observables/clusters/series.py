@@ -169,10 +169,22 @@ def local_tensors(
     return [(x, expansion.counts[:, ids]) for x, ids in zip(found, groups)]
 
 
-def combined(estimates: Array, counts: Ints, combine: str) -> Array:
-    """For each step, the rows added, or multiplied entry by entry."""
+def combined(
+    estimates: Array, counts: Ints, combine: str, noise: float
+) -> Array:
+    """For each step, the rows added, or multiplied entry by entry.
+
+    A column within `noise` of zero is added, since its ratios mean nothing.
+    """
+    total = bk.convert(counts, estimates) @ estimates
     if combine == "sum":
-        return bk.convert(counts, estimates) @ estimates
+        return total
+    small = bk.convert(abs(bk.to_numpy(estimates)).max(0) < noise, estimates)
+    product = _product(estimates * (1 - small) + small, counts)
+    return total * small + product * (1 - small)
+
+
+def _product(estimates: Array, counts: Ints) -> Array:
     # as ratios to the first cluster, whose logarithms are small
     xp, first = bk.namespace(estimates), estimates[:1]
     zero = bk.to_numpy(estimates == 0)
