@@ -220,6 +220,12 @@ def as_complex(x: Array) -> Array:
     return x if is_complex(x) else x + 0j
 
 
+def phase(x: Array) -> Array:
+    """Each entry over its modulus; 1 for a zero."""
+    x = nonzero(x)
+    return x / abs(x)
+
+
 def einsum(x: Array, labels: Sequence[Any], output: Sequence[Any]) -> Array:
     """Trace, sum and transpose one array."""
     labels = list(labels)

@@ -104,8 +104,8 @@ class Wide(NamedTuple):
             for x in (term.phase, term.logs)
         ]
         # loop over as many summed labels as it takes to keep a piece small
-        shape, summed, outer = [sizes[k] for k in order], -len(kept), 0
-        summed += len(order)
+        shape = [sizes[k] for k in order]
+        summed, outer = len(order) - len(kept), 0
         while outer < summed and math.prod(shape[outer:]) > _PIECE:
             outer += 1
         axes = tuple(range(summed - outer))

@@ -23,10 +23,8 @@ def advice(driver: Driver, outcome: Outcome, tol: float) -> str:
             "depend on how the chain ends. Try a supercell, or a finite "
             "stretch from cell.tile(shape)."
         )
-    what, tries = (
-        f"the residual is {outcome.residual:.1e}, above tol={tol:.1e}",
-        [],
-    )
+    what = f"the residual is {outcome.residual:.1e}, above tol={tol:.1e}"
+    tries = []
     if status is Status.COLLAPSED:
         what = "its beliefs collapsed to a frozen state"
         if attempt.method == "double-loop":

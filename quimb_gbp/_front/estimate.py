@@ -19,7 +19,7 @@ from .._clock import overtime
 from .._ladders import Climb, Problem, Reading, ladders_for
 from .._ladders.series import measured
 from .._network import as_network, read_source
-from .._network.layers import physical_inds
+from .._network.layers import is_mixed, physical_inds
 from .._progress import progress_bar
 from .._strategy import DEFAULT_MAX_MEMORY, Settings, Survey
 from .._strategy.settings import require_amounts
@@ -173,11 +173,7 @@ def read_problem(
 ) -> Problem:
     tn, question = as_network(tn), None
     physical = physical_inds(tn, output_inds)
-    mixed = (
-        terms is not None
-        and output_inds is None
-        and hasattr(tn, "upper_ind_id")
-    )
+    mixed = terms is not None and is_mixed(tn, output_inds)
     source = read_source(tn, physical, bool(physical), max_memory, None, mixed)
     if terms is not None:
         if not physical:

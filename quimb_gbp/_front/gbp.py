@@ -261,10 +261,8 @@ class GBP:
             raise ValueError(
                 f"inds must name one or more distinct bonds, not {inds!r}."
             )
-        options, question = (
-            Correction.of(gloops, combine),
-            Question([named], False),
-        )
+        options = Correction.of(gloops, combine)
+        question = Question([named], False)
         joint = self._answers.local(question, options, self._source)
         joint = joint.reshape(list(axes.values())) / joint.sum()
         return qtn.Tensor(joint, [layout.name_at(*index) for index in named])

@@ -9,6 +9,7 @@ from typing import Any
 import quimb.tensor as qtn
 
 from .._network import read_source
+from .._network.layers import is_mixed
 from .._observables import Value
 from .._strategy import DEFAULT_MAX_ITERATIONS, DEFAULT_MAX_MEMORY
 from .call import Call
@@ -190,5 +191,5 @@ def _oracle(
 ) -> Oracle:
     output_inds = options.pop("output_inds", None)
     call = Call.of(function, regions, options)
-    mixed = output_inds is None and hasattr(psi, "upper_ind_id")
+    mixed = is_mixed(psi, output_inds)
     return call.oracle(call.state(psi, output_inds, mixed))

@@ -52,10 +52,8 @@ def sample(
             solution, n, rng, as_executor(executor)
         )
         network = solution.frame.network
-        known, number = (
-            on_indices(network, variables, rng),
-            network.layout.index_number,
-        )
+        known = on_indices(network, variables, rng)
+        number = network.layout.index_number
     values = np.zeros((n, len(source.indices.names)), dtype=np.int64)
     for column, name in enumerate(source.indices.names):
         values[:, column] = known.get(number[name], 0)

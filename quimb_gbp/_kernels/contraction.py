@@ -231,10 +231,8 @@ def _pair(
         axes = [own.index(k) for group in groups for k in group]
         return [sizes[k] for k in own], axes, blocks[not batch :]
 
-    left, right = (
-        layout(a, batch, rows, inner),
-        layout(b, batch, inner, columns),
-    )
+    left = layout(a, batch, rows, inner)
+    right = layout(b, batch, inner, columns)
     made = batch + rows + columns
     shape, axes = [sizes[k] for k in made], [made.index(k) for k in order]
     lone = tuple(i for i, k in enumerate(made) if k not in order)

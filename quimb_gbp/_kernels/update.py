@@ -67,10 +67,10 @@ def update(
     m = _exp(log_r - logs, zeros == zero, floor)
     if not positive:
         phase = _root_phase(cavity, held, old_r, weight, stiffness, root)
-        r, m = r * phase, m * phase / _unit(cavity)
+        r, m = r * phase, m * phase / bk.phase(cavity)
     r = r / _size(weight * r)
     if not positive:
-        r = r * _unit(bk.total((weight * r).conj() * weight * old_r, 1))
+        r = r * bk.phase(bk.total((weight * r).conj() * weight * old_r, 1))
 
     # scale both messages to give marginals of size 1, in phase
     cavity = cavity * weight
@@ -78,7 +78,7 @@ def update(
     old_marginal, marginal = cavity * old_m / kept, weight * r
     m = m / _size(cavity * m)
     if not positive:
-        m = m * _unit(bk.total((cavity * m).conj() * old_marginal, 1))
+        m = m * bk.phase(bk.total((cavity * m).conj() * old_marginal, 1))
         marginal = cavity * m
     moved = abs(_peaked(m) - _peaked(old_m)).max() if strict else 0.0
     m = (m + step.damping * (old_m / kept - m)) * (m != 0)
@@ -108,11 +108,6 @@ def _size(x: Array) -> Array:
     return bk.nonzero(bk.total(abs(x), 1))
 
 
-def _unit(x: Array) -> Array:
-    x = bk.nonzero(x)
-    return x / abs(x)
-
-
 def _root_phase(
     cavity: Array,
     held: Array,
@@ -128,7 +123,7 @@ def _root_phase(
     angle = angle - root * xp.angle(bk.nonzero(old))
     if not bk.is_complex(old):
         # where no real root exists this flips forever, and never converges
-        return _unit(old) * _unit(xp.cos(angle))
+        return bk.phase(old) * bk.phase(xp.cos(angle))
     ratio = xp.exp(1j * angle)
-    ratio = ratio / _unit(bk.total(ratio * abs(weight * old), 1))
-    return _unit(old) * xp.exp(1j * xp.angle(ratio) / root)
+    ratio = ratio / bk.phase(bk.total(ratio * abs(weight * old), 1))
+    return bk.phase(old) * xp.exp(1j * xp.angle(ratio) / root)

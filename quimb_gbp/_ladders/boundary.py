@@ -46,10 +46,8 @@ class Boundary(Series):
         scale = max(
             (took / model for took, model in self._times[-2:]), default=1.0
         )
-        sweep, gauging = (
-            scale * self._model(),
-            _TENSOR * problem.tn.num_tensors,
-        )
+        sweep = scale * self._model()
+        gauging = _TENSOR * problem.tn.num_tensors
         gauges, steps = 2 - len(self._gauged), 3 - len(self.readings)
         needed = (1.5 if self.readings else 2) * (
             steps * sweep + gauges * gauging

@@ -101,10 +101,8 @@ class Tori(Ladder):
     def _added(self, seconds: float) -> _Torus:
         problem, side = self.problem, self._next_side()
         assert side is not None
-        tn, limit = (
-            problem.tn.tile([side] * problem.tn.ndim),
-            problem.survey.max_memory / 4,
-        )
+        tn = problem.tn.tile([side] * problem.tn.ndim)
+        limit = problem.survey.max_memory / 4
         turn = max(
             0.5, 4e-3 * tn.num_tensors, *(t.seconds / 2 for t in self._tori)
         )

@@ -90,10 +90,8 @@ class _Scales:
 
     def tilted(self) -> tuple[list[np.ndarray], np.ndarray]:
         """The arrays, and the logarithm that each was also raised by."""
-        arrays, logs = (
-            list(self.source.arrays),
-            np.zeros(len(self.source.tids)),
-        )
+        arrays = list(self.source.arrays)
+        logs = np.zeros(len(self.source.tids))
         for members, stack, own in self._blocks:
             own = self._raised(members, own)
             peak = own.max(tuple(range(1, own.ndim)), keepdims=True)

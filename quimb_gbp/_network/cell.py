@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import quimb.tensor as qtn
 
-from .layout import step_base
+from .layout import in_cell, step_base
 
 Link = tuple[str, str, tuple[int, ...]]
 
@@ -110,18 +110,25 @@ class UnitCell:
         for cell, (a, b, offset) in product(cells, self.links):
             outer, there = np.divmod(np.add(cell, offset), shape)
             if outer.any():
-                link = _at(a, cell), _at(b, there), tuple(outer.tolist())
+                link = (
+                    in_cell(a, cell),
+                    in_cell(b, there),
+                    tuple(outer.tolist()),
+                )
                 links.append(link)
             else:
-                joined[_at(b, there)] = _at(a, cell)
+                joined[in_cell(b, there)] = in_cell(a, cell)
         tensors = [
             qtn.Tensor(
                 t.data,
-                [joined.get(_at(ix, cell), _at(ix, cell)) for ix in t.inds],
+                [
+                    joined.get(in_cell(ix, cell), in_cell(ix, cell))
+                    for ix in t.inds
+                ],
                 [
                     "CELL" + ",".join(map(str, cell)),
                     *t.tags,
-                    *(_at(tag, cell) for tag in t.tags),
+                    *(in_cell(tag, cell) for tag in t.tags),
                 ],
             )
             for cell in cells
@@ -130,10 +137,6 @@ class UnitCell:
         tn = qtn.TensorNetwork(tensors, check_collisions=False)
         tn.exponent = self.tn.exponent * len(cells)
         return tn, links
-
-
-def _at(name: str, cell: Iterable[int]) -> str:
-    return f"{name}@{','.join(map(str, cell))}"
 
 
 def _checked(tn: Any, links: Iterable[Any]) -> tuple[Link, ...]:

@@ -33,6 +33,11 @@ def physical_inds(psi: Any, given: Iterable[Hashable] | None) -> list[Any]:
     return list(dict.fromkeys([*sites, *psi.outer_inds()]))
 
 
+def is_mixed(state: Any, output_inds: Any) -> bool:
+    """Whether a state is an operator, to be read as a density matrix."""
+    return output_inds is None and hasattr(state, "upper_ind_id")
+
+
 def norm_tensors(
     ket: dict[int, Any], physical: Iterable[Hashable], taken: Any
 ) -> tuple[dict[int, Any], dict[Hashable, Hashable]]:

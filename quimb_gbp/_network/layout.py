@@ -20,6 +20,11 @@ import numpy as np
 from .._ragged import Ints, Ragged, components
 
 
+def in_cell(name: Hashable, cell: Iterable[int]) -> str:
+    """The name of an index or a tag in one cell of a tiling."""
+    return f"{name}@{','.join(map(str, cell))}"
+
+
 def step_base(dim: int) -> int:
     """The radix in which offsets of `dim` dimensions are packed."""
     return 2 ** min(12, 40 // max(dim, 1))
@@ -155,7 +160,7 @@ class Layout:
         """An index's name; in another cell, the one from `UnitCell.tile`."""
         if not step:
             return name
-        return f"{name}@{','.join(map(str, unpack(step, self.dim)))}"
+        return in_cell(name, unpack(step, self.dim))
 
     def labels(self, code: int) -> list[Any]:
         """What the user calls the indices of a code."""

@@ -40,21 +40,11 @@ def lay_out(source: Source) -> tuple[Layout, Recipe]:
     )
     # one leg for each factor that an index meets
     meets = classify(scramble(legs.bond, legs.factor, legs.hop))[0]
-    ends = Ragged.from_pairs(
-        legs.bond[meets], scramble(legs.factor[meets], legs.hop[meets]), total
-    )
     uses = np.bincount(legs.bond, minlength=total)
     in_bra = np.bincount(legs.bond, legs.layer, minlength=total)
-
-    # an index inside a factor of several tensors is summed when they join
     grouped = np.bincount(source.factor) > 1
-    inside = np.zeros(total, dtype=bool)
-    inside[legs.bond[grouped[legs.factor]]] = True
-    inside &= ends.lengths == 1
-    bonds = np.flatnonzero((indices.size > 1) & (uses > 0) & ~inside)
-    # bonds with the same ends are one variable
-    variable = np.full(total, -1)
-    variable[bonds] = classify(ends.set_hash()[bonds])[1]
+    variable = _variables(legs, meets, grouped, indices.size)
+    bonds = np.flatnonzero(variable >= 0)
     scopes, count, lone = _scopes(legs, variable, len(grouped))
 
     side = (in_bra[bonds] > 0).astype(np.int64)
@@ -137,6 +127,20 @@ def _centred_steps(source: Source) -> Ints:
     origin = np.zeros_like(step)
     origin[index[lead]] = step[axes.data[lead]]
     return step - origin[root]
+
+
+def _variables(legs: _Legs, meets: Ints, grouped: Ints, size: Ints) -> Ints:
+    """Each index's variable, or -1. Bonds with the same ends share one."""
+    places = scramble(legs.factor[meets], legs.hop[meets])
+    ends = Ragged.from_pairs(legs.bond[meets], places, len(size))
+    # an index inside a factor of several tensors is summed when they join
+    inside = np.zeros(len(size), dtype=bool)
+    inside[legs.bond[grouped[legs.factor]]] = True
+    inside &= ends.lengths == 1
+    bonds = np.flatnonzero((size > 1) & (ends.lengths > 0) & ~inside)
+    variable = np.full(len(size), -1)
+    variable[bonds] = classify(ends.set_hash()[bonds])[1]
+    return variable
 
 
 def _scopes(

@@ -125,7 +125,7 @@ def _varied(queries: Queries, tensors: list[Array]) -> Queries:
     network = swept = rebuilt(frame.network, tensors)
     if frame.gauge is not None:
         scale = np.exp(kernel.network.logs[0] - network.logs.sum(axis=0))
-        swept = replace(frame.gauge, source=network).apply()
+        swept = replace(frame.gauge, network=network).apply()
         swept = swept.holding([swept.layers[0].scaled(scale).data])
     x = bk.to_double(x).astype(bk.to_numpy(swept.like).dtype)
     sweep = linearised_sweep(kernel.plan, _plain(swept), x)

@@ -58,58 +58,47 @@ def _index_marginals(
     network: Network, layer: int, joints: np.ndarray
 ) -> Iterator[tuple[Ints, np.ndarray]]:
     """Indices, and a row for each, for factors made in one way at a time."""
-    source, recipe, tables = (
-        network.source,
-        network.recipe,
-        network.layers[layer],
-    )
-    members, total = recipe.members(source, layer), len(source.indices.size)
+    source, recipe = network.source, network.recipe
+    tables, members = network.layers[layer], recipe.members(source, layer)
     legs = source.indices.legs.take(members.data)
     labels = recipe.labels.take(members.data)
     rows = Ragged(labels.ptr[members.ptr], labels.data)
+    for factors in equal_rows(_patterns(network, rows, labels, legs)):
+        first, count = factors[0], len(factors)
+        terms = recipe.terms(source, members[first])
+        axes = recipe.axes(network.layout, first, terms)
+        where = tables.start[factors, None] + np.arange(tables.size[first])
+        joint, stacks = joints[where], []
+        if not recipe.plain[first]:
+            joint = joint / bk.nonzero(bk.to_double(tables.data)[where])
+            tensors = members.take(factors).data.reshape(count, -1).T
+            for own, (_, names) in zip(tensors, terms):
+                stack = np.array([bk.to_double(source.arrays[i]) for i in own])
+                stacks.append((stack, ["factor", *names]))
+        outside: Any = joint.reshape(-1, *axes.values()), ["factor", *axes]
+        indices = rows.holding(legs.data).take(factors).data.reshape(count, -1)
+        for label, own in zip(rows[first].tolist(), indices.T):
+            output = {"factor": count, label: int(source.indices.size[own[0]])}
+            yield own, contract_terms([outside, *stacks], output)[0]
+
+
+def _patterns(
+    network: Network, rows: Ragged, labels: Ragged, legs: Ragged
+) -> Ints:
+    """A hash of how each factor is made of its tensors.
+
+    `labels` and `legs` have a row for each tensor, and `rows` has the same
+    labels in a row for each factor.
+    """
+    sizes = network.source.indices.size
     # a label is known by where it first occurs in its factor
     first, same = classify(scramble(rows.owner, rows.data))
-    variable = network.layout.index_variable[rows.data % total] >= 0
+    variable = network.layout.index_variable[rows.data % len(sizes)] >= 0
     pattern = scramble(
-        rows.column[first[same]],
-        labels.column,
-        source.indices.size[legs.data],
-        variable,
+        rows.column[first[same]], labels.column, sizes[legs.data], variable
     )
-    order = rows.holding(
-        scramble(pattern, _storage_order(network, rows))
-    ).sequence_hash()
-    for factors in equal_rows(order):
-        terms = recipe.terms(source, members[factors[0]])
-        axes = recipe.axes(network.layout, factors[0], terms)
-        where = tables.start[factors, None] + np.arange(
-            tables.size[factors[0]]
-        )
-        joint, stacks = joints[where], []
-        if not recipe.plain[factors[0]]:
-            joint = joint / bk.nonzero(bk.to_double(tables.data)[where])
-            stacks = [
-                (
-                    np.array([bk.to_double(source.arrays[i]) for i in own]),
-                    ["factor", *term[1]],
-                )
-                for own, term in zip(
-                    members.take(factors).data.reshape(len(factors), -1).T,
-                    terms,
-                )
-            ]
-        outside: Any = joint.reshape(-1, *axes.values()), ["factor", *axes]
-        indices = (
-            rows.holding(legs.data)
-            .take(factors)
-            .data.reshape(len(factors), -1)
-        )
-        for label, own in zip(rows[factors[0]].tolist(), indices.T):
-            output = {
-                "factor": len(factors),
-                label: int(source.indices.size[own[0]]),
-            }
-            yield own, contract_terms([outside, *stacks], output)[0]
+    stored = scramble(pattern, _storage_order(network, rows))
+    return rows.holding(stored).sequence_hash()
 
 
 def _storage_order(network: Network, rows: Ragged) -> Ints:

@@ -17,7 +17,13 @@ from .._regions import Builder
 from .._strategy import Driver
 from .._strategy.corrections import WILD, automatic_sizes, trusted_step
 from .._workers import as_executor
-from .clusters import Clusters, Workers, combined, local_tensors, log_ratios
+from .clusters import (
+    ClusterChoice,
+    Workers,
+    combined,
+    local_tensors,
+    log_ratios,
+)
 from .local import LocalQueries
 from .queries import Queries
 
@@ -65,11 +71,11 @@ class Correction:
         elif self.automatic:
             seconds = min(survey.seconds, max(seconds_left(), 0))
             sizes = automatic_sizes(survey, driver.settings, outcome, seconds)
-            clusters = Clusters((0, *sizes)) if sizes else None
+            clusters = ClusterChoice((0, *sizes)) if sizes else None
         elif isinstance(self.gloops, numbers.Integral):
-            clusters = Clusters((int(self.gloops),))
+            clusters = ClusterChoice((int(self.gloops),))
         else:
-            clusters = Clusters(given=self.gloops)
+            clusters = ClusterChoice(given=self.gloops)
         workers = Workers(survey.max_memory, self.executor, self.progbar)
         return Measurement(self, clusters, workers)
 
@@ -89,7 +95,7 @@ class Measurement:
     """Reads numbers off a solution. Each comes with the clusters it took."""
 
     options: Correction
-    clusters: Clusters | None
+    clusters: ClusterChoice | None
     workers: Workers
 
     def log_correction(self, queries: Queries) -> tuple[Array, Any]:

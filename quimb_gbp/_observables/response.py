@@ -73,10 +73,8 @@ def _products(plan: Plan, rows: Ragged) -> Callable[[Array, Array], Array]:
     links, first = len(plan.link_parent), plan.child_links
     degrees, sources, places = np.diff(first), [], []
     for children in equal_rows(scramble(degrees, rows.lengths[links:])):
-        degree, entry = (
-            degrees[children[0]],
-            np.arange(rows.lengths[links + children[0]]),
-        )
+        degree = degrees[children[0]]
+        entry = np.arange(rows.lengths[links + children[0]])
         own = (
             rows.ptr[first[children, None] + np.arange(degree)][..., None]
             + entry

@@ -49,12 +49,11 @@ def _refit(
 ) -> Hierarchy:
     """The same regions on another network, by name or else by position."""
     old = hierarchy.layout
-    same_names = old.names == layout.names or set(old.names) != set(
-        layout.names
-    )
-    if same_names and old.matches(layout):
+    renamed = set(old.names) != set(layout.names)
+    reordered = not renamed and old.names != layout.names
+    if not reordered and old.matches(layout):
         return replace(hierarchy, layout=layout)
-    if set(old.names) != set(layout.names) or old.dim != layout.dim:
+    if renamed or old.dim != layout.dim:
         raise ValueError(
             "This RegionGraph was built for a network of another shape. Build "
             "one for this network, with RegionGraph(tn, regions)."

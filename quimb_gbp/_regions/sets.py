@@ -112,10 +112,8 @@ def strictly_nested(regions: Ragged, count: int) -> Placed:
     """Every way in which a region lies in a larger one."""
     lengths, found = regions.lengths, [Placed(*np.zeros((3, 0), np.int64))]
     for length in np.unique(lengths)[:-1]:
-        outer, inner = (
-            np.flatnonzero(lengths > length),
-            np.flatnonzero(lengths == length),
-        )
+        outer = np.flatnonzero(lengths > length)
+        inner = np.flatnonzero(lengths == length)
         a, b, shift = contained(
             regions.take(outer), regions.take(inner), count
         )

@@ -71,10 +71,8 @@ class Anderson:
         like, depth = bk.convert(x[:0], x, short), self.depth
         moves, changes = (bk.zeros((depth, len(x)), like) for _ in range(2))
         dtype = np.result_type(short, np.float64)
-        gram, overlaps = (
-            np.zeros((depth, depth), dtype),
-            np.zeros(depth, dtype),
-        )
+        gram = np.zeros((depth, depth), dtype)
+        overlaps = np.zeros(depth, dtype)
         still = bk.zeros((len(x),), like)
         return Memory(History(moves, changes, still, still), gram, overlaps, 0)
 

@@ -8,6 +8,8 @@ from __future__ import annotations
 
 import numpy as np
 
+from .. import _backend as bk
+
 # Messages whose overlap is below this give no usable basis.
 _SMALLEST_OVERLAP = 1e-6
 
@@ -23,7 +25,7 @@ def uniform_basis(a: np.ndarray, b: np.ndarray, number: int) -> np.ndarray:
     a, b = _unit(a), _unit(b.conj())
     overlap = (a.conj() * b).sum(1, keepdims=True)
     usable = abs(overlap) > _SMALLEST_OVERLAP
-    b = np.where(usable, b * _phase(overlap).conj(), a)
+    b = np.where(usable, b * bk.phase(overlap).conj(), a)
     d = np.where(usable, abs(overlap), 1.0)[..., None]
 
     # the positive matrix of determinant 1 that takes a to b: half of it on
@@ -32,7 +34,7 @@ def uniform_basis(a: np.ndarray, b: np.ndarray, number: int) -> np.ndarray:
     metric = eye - _outer(a) + _outer(b) / d + _outer(v) / (d * (1 + d))
     half = _root(metric, 1e-16)
     w = _unit((half @ a[..., None])[..., 0])
-    w = w * _phase(w.sum(1, keepdims=True)).conj()
+    w = w * bk.phase(w.sum(1, keepdims=True)).conj()
     # two reflections make the smallest rotation from w to u
     turn = (2 * np.outer(u, u) - eye) @ (2 * _outer(_unit(w + u)) - eye)
     return _spin(size, number) @ turn @ half
@@ -48,13 +50,13 @@ def balanced_basis(
     """
     roots = []
     for m in (a, b.conj()):
-        m = m / _phase(np.trace(m, axis1=1, axis2=2))[:, None, None]
+        m = m / bk.phase(np.trace(m, axis1=1, axis2=2))[:, None, None]
         roots.append(_root((m + _dagger(m)) / 2, precision**0.6))
     left, weights, _ = np.linalg.svd(roots[1] @ roots[0])
     # fix each vector's phase by its largest entry
     ket = _dagger(left) @ roots[1] / np.sqrt(weights)[..., None]
     lead = np.take_along_axis(ket, abs(ket).argmax(2)[..., None], 2)
-    ket = ket / _phase(lead)
+    ket = ket / bk.phase(lead)
     size = a.shape[1]
     both = np.einsum("nik,njl->nijkl", ket, ket.conj())
     both = both.reshape(len(a), size**2, size**2)
@@ -99,8 +101,3 @@ def _outer(v: np.ndarray) -> np.ndarray:
 def _unit(v: np.ndarray) -> np.ndarray:
     norm = np.linalg.norm(v, axis=1, keepdims=True)
     return np.where(norm > 0, v / (norm + (norm == 0)), v.shape[1] ** -0.5)
-
-
-def _phase(z: np.ndarray) -> np.ndarray:
-    z = z + (z == 0)
-    return z / abs(z)

@@ -8,7 +8,7 @@ import math
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
@@ -78,6 +78,16 @@ def window_scopes(
     return scopes.holding(number), sizes[labels % len(sizes)], labels
 
 
+class _Spectrum(NamedTuple):
+    """A chain's leading eigenvalue is ``value * exp(log)``."""
+
+    #: its left and right eigenvectors
+    ends: tuple[np.ndarray, np.ndarray]
+    status: Status
+    value: complex
+    log: float
+
+
 class ExactSolver:
     """The first pass over a junction tree.
 
@@ -89,11 +99,9 @@ class ExactSolver:
         self, source: Source, attempt: Attempt, max_memory: float
     ) -> None:
         source.require_finite()
-        self.source, self.attempt, self.max_memory = (
-            source,
-            attempt,
-            max_memory,
-        )
+        self.source = source
+        self.attempt = attempt
+        self.max_memory = max_memory
         self.residuals: list[float] = []
         self._windows: dict[range, tuple[Passes, dict[Hashable, int]]] = {}
 
@@ -104,7 +112,7 @@ class ExactSolver:
 
     def run(self, sweeps: float, tol: float, report: Any) -> Outcome:
         if self.source.dim:
-            status, value, log = self._spectrum[2]
+            _, status, value, log = self._spectrum
         else:
             status = Status.CONVERGED
             value, log = self.window(range(1))[0].total()
@@ -124,10 +132,8 @@ class ExactSolver:
         source = self.source
         tree: Any = self.attempt.plan
         scopes, sizes, labels = window_scopes(source, cells)
-        arrays, entries = (
-            source.arrays * len(cells),
-            room(source, self.max_memory),
-        )
+        arrays = source.arrays * len(cells)
+        entries = room(source, self.max_memory)
         if source.dim:
             arrays += [
                 bk.convert(end, source.like, _dtype(end, source.like))
@@ -163,11 +169,10 @@ class ExactSolver:
 
     @cached_property
     def ends(self) -> Sequence[Array]:
-        return self._spectrum[:2]
+        return self._spectrum.ends
 
     @cached_property
-    def _spectrum(self) -> tuple[np.ndarray, np.ndarray, Any]:
-        """The left and right eigenvectors; the status and the eigenvalue."""
+    def _spectrum(self) -> _Spectrum:
         left, values, log = self._leading(0)
         right = self._leading(1, values[0])[0]
         sizes = abs(np.append(values, 0))
@@ -175,21 +180,17 @@ class ExactSolver:
         # a defective eigenvalue splits by the root of the rounding error
         tied |= sizes[0] > 0 and abs((left * right).sum()) < 1e-7
         status = Status.DEGENERATE if tied else Status.CONVERGED
-        return left, right, (status, complex(values[0]), log)
+        return _Spectrum((left, right), status, complex(values[0]), log)
 
     def _leading(
         self, side: int, near: complex | None = None
     ) -> tuple[np.ndarray, np.ndarray, float]:
         """An eigenvector, the largest eigenvalues, and their log scale."""
         arrays = [bk.to_double(x) for x in self.source.arrays]
-        shape, dtype = (
-            tuple(crossing(self.source, side).values()),
-            arrays[0].dtype,
-        )
-        size, apply = (
-            math.prod(shape),
-            partial(self.transferred, arrays, side=side),
-        )
+        shape = tuple(crossing(self.source, side).values())
+        dtype = arrays[0].dtype
+        size = math.prod(shape)
+        apply = partial(self.transferred, arrays, side=side)
         if size <= _DENSE:
             matrix, log = apply(np.eye(size, dtype=dtype))
             values, vectors = np.linalg.eig(matrix)

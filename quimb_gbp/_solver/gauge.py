@@ -27,9 +27,7 @@ class Gauge:
     """One matrix a leg, from the user's basis (rows) to the new one."""
 
     #: the network in the user's basis
-    source: Network
-    #: which uniform basis this is, if it is one
-    number: int | None
+    network: Network
     #: which variables change basis: the bonds between exactly two factors
     changed: Ints
     #: the matrices of each size, and each leg's place among those
@@ -38,7 +36,7 @@ class Gauge:
 
     def leg_matrices(self, legs: Any) -> np.ndarray:
         """The matrices of legs that have one size."""
-        layout = self.source.layout
+        layout = self.network.layout
         size = layout.sizes[
             layout.scopes.data[np.ravel(legs)[0]] % layout.count
         ]
@@ -46,10 +44,10 @@ class Gauge:
 
     def apply(self) -> Network:
         """The flat network in the new basis."""
-        source, layout = self.source, self.source.layout
-        real = source.hermitian and self.changed[layout.sizes > 1].all()
+        network, layout = self.network, self.network.layout
+        real = network.hermitian and self.changed[layout.sizes > 1].all()
         blocks = []
-        for layers in zip(*(t.matrices() for t in source.layers)):
+        for layers in zip(*(t.matrices() for t in network.layers)):
             members, pieces = layers[0][0], []
             for rows in self._pieces(members):
                 check_time()
@@ -58,24 +56,24 @@ class Gauge:
                 pieces.append(bk.namespace(flat).real(flat) if real else flat)
             blocks.append(bk.namespace(pieces[0]).concatenate(pieces))
         return replace(
-            source,
+            network,
             layout=replace(layout, axes=layout.sizes[:, None]),
-            layers=(Tables.from_blocks(source.layers[0].blocks, blocks),),
-            logs=source.logs.sum(axis=0, keepdims=True),
+            layers=(Tables.from_blocks(network.layers[0].blocks, blocks),),
+            logs=network.logs.sum(axis=0, keepdims=True),
         )
 
     def pull_back(self, environments: Tables) -> list[Array]:
         """Environments of the new factors as those of the user's layers."""
-        source = self.source
-        xp = bk.namespace(source.like)
-        found: list[list[Array]] = [[] for _ in source.layers]
+        network = self.network
+        xp = bk.namespace(network.like)
+        found: list[list[Array]] = [[] for _ in network.layers]
         for (members, flat), *layers in zip(
-            environments.matrices(), *(t.matrices() for t in source.layers)
+            environments.matrices(), *(t.matrices() for t in network.layers)
         ):
-            flat = bk.convert(flat, source.like)
+            flat = bk.convert(flat, network.like)
             own = [self._transform(members, flat, transpose=True)]
-            if source.layout.layered:
-                ket, bra = (source.shape(members[0], k)[:-1] for k in (0, 1))
+            if network.layout.layered:
+                ket, bra = (network.shape(members[0], k)[:-1] for k in (0, 1))
                 both = own[0].reshape(-1, *np.ravel([ket, bra], "F").tolist())
                 order = [0, *range(1, both.ndim, 2), *range(2, both.ndim, 2)]
                 both = xp.transpose(both, order)
@@ -91,7 +89,7 @@ class Gauge:
         return [xp.concatenate(parts) for parts in found]
 
     def _pieces(self, members: Ints) -> list[slice]:
-        layout = self.source.layout
+        layout = self.network.layout
         entries = layout.entries(layout.scopes.take(members[:1]))[0]
         step = max(1, int(_PIECE // entries))
         return [slice(i, i + step) for i in range(0, len(members), step)]
@@ -101,8 +99,8 @@ class Gauge:
         if len(layers) == 1:
             return layers[0]
         xp, count = bk.namespace(layers[0]), len(layers[0])
-        *ket, inner = self.source.shape(factor, 0)
-        *bra, _ = self.source.shape(factor, 1)
+        *ket, inner = self.network.shape(factor, 0)
+        *bra, _ = self.network.shape(factor, 1)
         kets, bras = (m.reshape(count, -1, inner) for m in layers)
         both = (kets @ xp.transpose(bras, (0, 2, 1))).reshape(
             count, *ket, *bra
@@ -111,7 +109,7 @@ class Gauge:
         return xp.transpose(both, [0, *order.tolist()]).reshape(count, -1)
 
     def _transform(self, members: Ints, flat: Array, transpose: bool) -> Array:
-        scopes, xp = self.source.layout.scopes, bk.namespace(flat)
+        scopes, xp = self.network.layout.scopes, bk.namespace(flat)
         for axis in range(scopes.lengths[members[0]]):
             matrices = self.leg_matrices(scopes.ptr[members] + axis)
             matrices = matrices.swapaxes(1, 2) if transpose else matrices
@@ -142,7 +140,7 @@ def identity_gauge(network: Network) -> Gauge:
         legs = np.flatnonzero(sizes == size)
         slot[legs] = np.arange(len(legs))
         matrices[size] = np.tile(np.eye(size, dtype=dtype), (len(legs), 1, 1))
-    return Gauge(network, None, np.zeros(layout.count, bool), matrices, slot)
+    return Gauge(network, np.zeros(layout.count, bool), matrices, slot)
 
 
 def uniform_gauge(bp: PlainBP, number: int) -> Gauge:
@@ -155,10 +153,8 @@ def uniform_gauge(bp: PlainBP, number: int) -> Gauge:
     shapes = classify(scramble(*layout.axes[bonds].T))[1]
     for group in Ragged.groups(shapes).rows():
         legs = ends.take(bonds[group]).data.reshape(-1, 2).T
-        axes, size = (
-            layout.axes[bonds[group[0]]],
-            int(layout.sizes[bonds[group[0]]]),
-        )
+        axes = layout.axes[bonds[group[0]]]
+        size = int(layout.sizes[bonds[group[0]]])
         first = matrices[size][slot[legs[0]]]
         a, b = (bp.incoming(end, size).astype(first.dtype) for end in legs)
         if network.hermitian:
@@ -172,7 +168,7 @@ def uniform_gauge(bp: PlainBP, number: int) -> Gauge:
         basis = uniform_basis(a, b, number) @ first
         matrices[size][slot[legs[0]]] = np.linalg.inv(basis)
         matrices[size][slot[legs[1]]] = basis.swapaxes(1, 2)
-    return replace(gauge, number=number, changed=changed)
+    return replace(gauge, changed=changed)
 
 
 def _real(columns: np.ndarray) -> np.ndarray:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -68,7 +69,7 @@ def link_starts(layout: Layout) -> Ints:
 def weighted_start(kernel: Kernel) -> Array:
     """BP's messages as simple update has them: its weights on the diagonal."""
     layout, weights = kernel.network.layout, kernel.network.source.weights
-    x = _matrices(kernel, None, np.zeros(kernel.size))
+    x = _identities(kernel)
     plan, ptr = kernel.plan, _entries(kernel)
     variables = plan.children.variables.data
     places = Ragged.groups(np.append(variables[plan.link_child], variables))
@@ -92,7 +93,7 @@ def bp_start(kernel: Kernel, seed: int | None, push: bool) -> Array:
     rng = np.random.default_rng(seed)
     x = np.ones(kernel.size)
     if kernel.network.layout.layered:
-        x = _matrices(kernel, None, x * 0)
+        x = _identities(kernel)
     elif push and not kernel.positive:
         # a signed tensor may be orthogonal to the uniform vector
         x += 0.2 * rng.random(kernel.size)
@@ -102,7 +103,7 @@ def bp_start(kernel: Kernel, seed: int | None, push: bool) -> Array:
     if all(map(math.isfinite, residuals)):
         x = bk.to_numpy(swept)
     if kernel.network.layout.layered:
-        return kernel.adopt(_matrices(kernel, rng, x))
+        return kernel.adopt(_pushed(kernel, x, rng, _KICK))
     rows = Ragged(_entries(kernel), x)
     lean = (rows.column == 0) + 0.3 * rng.random(kernel.size)
     return kernel.adopt(x * (1 + _KICK * lean))
@@ -111,8 +112,7 @@ def bp_start(kernel: Kernel, seed: int | None, push: bool) -> Array:
 def random_start(kernel: Kernel, seed: int | None) -> Array:
     rng = np.random.default_rng(seed)
     if kernel.network.layout.layered and kernel.plan.hierarchy.bethe:
-        identity = _matrices(kernel, None, np.zeros(kernel.size))
-        return kernel.adopt(_matrices(kernel, rng, identity, 1.0))
+        return kernel.adopt(_pushed(kernel, _identities(kernel), rng, 1.0))
     return kernel.adopt(rng.uniform(0.5, 1.5, kernel.size))
 
 
@@ -123,25 +123,32 @@ def _entries(kernel: Kernel) -> Ints:
     )
 
 
-def _matrices(
-    kernel: Kernel,
-    rng: np.random.Generator | None,
-    x: np.ndarray,
-    size: float = _KICK,
-) -> np.ndarray:
-    """Add identities to BP's messages, or small random positive matrices."""
-    plan, x = kernel.plan, x.copy()
-    variables = plan.children.variables.data
-    variables = np.concatenate([variables[plan.link_child], variables])
+def _matrices(kernel: Kernel) -> Iterator[Ints]:
+    """Where BP's messages are in the state, as stacks of ket-bra matrices."""
+    variables = kernel.plan.children.variables.data
+    variables = np.concatenate([variables[kernel.plan.link_child], variables])
     axes, ptr = kernel.network.layout.axes[variables], _entries(kernel)
     for group in equal_rows(scramble(*axes.T)):
         ket, bra = axes[group[0]]
         where = spans(ptr[group], np.full(len(group), ket * bra))
-        where = where.reshape(len(group), ket, bra)
-        if rng is None:
-            x[where] += np.eye(ket, bra)
-            continue
-        v = 0.3 * rng.random((len(group), max(ket, bra))) + 0.5
+        yield where.reshape(len(group), ket, bra)
+
+
+def _identities(kernel: Kernel) -> np.ndarray:
+    x = np.zeros(kernel.size)
+    for where in _matrices(kernel):
+        x[where] = np.eye(*where.shape[1:])
+    return x
+
+
+def _pushed(
+    kernel: Kernel, x: np.ndarray, rng: np.random.Generator, size: float
+) -> np.ndarray:
+    """`x` with a random positive matrix added to each message."""
+    x = x.copy()
+    for where in _matrices(kernel):
+        count, ket, bra = where.shape
+        v = 0.3 * rng.random((count, max(ket, bra))) + 0.5
         v[:, 0] += 1
         # in phase with each message, whatever that is
         trace = np.trace(x[where], axis1=1, axis2=2)[:, None, None]

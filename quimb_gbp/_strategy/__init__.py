@@ -5,7 +5,6 @@ from .policy import next_attempt, planned
 from .settings import (
     DEFAULT_MAX_ITERATIONS,
     DEFAULT_MAX_MEMORY,
-    SITES,
     Limits,
     Request,
     Settings,
@@ -15,7 +14,6 @@ from .survey import Survey
 __all__ = [
     "DEFAULT_MAX_ITERATIONS",
     "DEFAULT_MAX_MEMORY",
-    "SITES",
     "Driver",
     "Limits",
     "Request",

@@ -95,12 +95,25 @@ def _course(survey: Survey, settings: Settings) -> Course:
     if exact := _exact(survey, settings):
         return (yield exact)
     grouping = _grouping(survey, settings)
-    known: dict[bool, Outcome] = {}
     if not request.automatic:
         hierarchy = survey.named(grouping, request.regions)
         first = Attempt(request.name, grouping, hierarchy)
-        return (yield from _solved(survey, settings, first, known))
+        return (yield from _solved(survey, settings, first, {}))
+    best = yield from _stepping_down(survey, settings, grouping)
+    if best.converged and survey.sectors(grouping) > 1:
+        return replace(best, status=Status.DEGENERATE)
+    if best.status is not Status.ITERATION_LIMIT:
+        return best
+    # nothing did better, so it may have the sweeps that are left
+    last = yield replace(best.attempt, resume=best.state, share=math.inf)
+    return replace(last, status=Status.COLLAPSED) if last.suspect else last
 
+
+def _stepping_down(
+    survey: Survey, settings: Settings, grouping: Grouping
+) -> Course:
+    """Ever smaller regions, until some converge."""
+    known: dict[bool, Outcome] = {}
     nonnegative = survey.network(grouping).nonnegative
     nonnegative &= settings.gauge != "uniform"
     plain = prefers_clusters(survey, settings, grouping)
@@ -123,19 +136,7 @@ def _course(survey: Survey, settings: Settings) -> Course:
         if hierarchy.bethe or outcome.converged or (fits and not steps_down):
             break
         failed += [outcome] * fits
-    best = _best(outcome, failed, nonnegative)
-    if best.converged and survey.sectors(grouping) > 1:
-        return replace(best, status=Status.DEGENERATE)
-    if best.status is not Status.ITERATION_LIMIT:
-        return best
-    # nothing did better, so it may have the sweeps that are left
-    rest = replace(best.attempt, resume=best.state, share=math.inf)
-    outcome = yield rest
-    return (
-        replace(outcome, status=Status.COLLAPSED)
-        if outcome.suspect
-        else outcome
-    )
+    return _best(outcome, failed, nonnegative)
 
 
 def _solved(

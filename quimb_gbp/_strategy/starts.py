@@ -133,10 +133,8 @@ def _plain_bp(
     survey: Survey, settings: Settings, first: Attempt, tight: bool
 ) -> Course:
     """BP with capped effort. Only a signed network needs it `tight`."""
-    network, bethe = (
-        survey.network(first.grouping),
-        survey.bethe(first.grouping),
-    )
+    network = survey.network(first.grouping)
+    bethe = survey.bethe(first.grouping)
     warm = _warm(survey, settings, first)
     warm = warm if warm is None or warm.bethe else warm.anchor
     attempt = Attempt(

@@ -209,7 +209,9 @@ class Survey:
 
         if isinstance(regions, str):
             return self._planned(("named", grouping, regions), find)
-        return self._once(("named", grouping), find)
+        # kept with its hierarchy, so that no other object can take its id
+        key = "named", grouping, id(regions)
+        return self._once(key, lambda: (find(), regions))[0]
 
     def automatic(
         self, grouping: Grouping, nonnegative: bool, rank: int

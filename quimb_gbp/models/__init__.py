@@ -1,6 +1,7 @@
 """The models of the paper, with exact values where they are known.
 
-Each builder returns a `UnitCell`, or a finite network if it is given a shape.
+`spin_glass` and `random_peps` are finite. The other builders return a
+`UnitCell`, or a finite network if they are given a shape.
 """
 
 from ._aklt import aklt, spin_operators

@@ -14,7 +14,7 @@ import quimb.tensor as qtn
 from ... import _backend as bk
 from ..._clock import overtime, seconds_left, time_limit
 from ..._network import as_network
-from ..._network.layers import physical_inds
+from ..._network.layers import is_mixed, physical_inds
 from ..._progress import progress_bar
 from ..._solver import Grouping
 from ..._strategy import DEFAULT_MAX_MEMORY, Request, Settings
@@ -142,7 +142,7 @@ def _task(
     tn: Any, terms: Any, output_inds: Any, tol: Any, max_memory: float
 ) -> Task:
     physical = physical_inds(tn, output_inds)
-    if terms and output_inds is None and hasattr(tn, "upper_ind_id"):
+    if terms and is_mixed(tn, output_inds):
         raise ValueError(
             "quimb's methods take terms on a ket, and this is an operator. "
             "Use estimate, or give output_inds to read it as a ket."

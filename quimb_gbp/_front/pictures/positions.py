@@ -75,10 +75,8 @@ def _from_coordinates(layout: Layout) -> tuple[np.ndarray, np.ndarray] | None:
         + where.wraps * where.extent
         - where.factors[factor]
     )
-    factors, variables = (
-        where.factors.astype(float),
-        where.variables.astype(float),
-    )
+    factors = where.factors.astype(float)
+    variables = where.variables.astype(float)
     if where.on_variables:
         np.add.at(factors, factor, gap / layout.scopes.lengths[factor, None])
         factors[layout.scopes.lengths == 1] += 0.2

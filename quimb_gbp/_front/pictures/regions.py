@@ -39,52 +39,22 @@ def draw_regions(hierarchy: Hierarchy, name: str) -> tuple[Any, Any]:
 def _draw_network(ax: Any, hierarchy: Hierarchy, kind: Ints) -> str:
     from matplotlib.collections import LineCollection
 
-    layout, parents = hierarchy.layout, hierarchy.parents
-    where, scopes, part = find_positions(layout), layout.scopes, ""
-    if layout.dim:
-        part = " (one of each)"
-        ends = [
-            (f, (code - own) // layout.count)
-            for code in parents.data.tolist()
-            for f, own in zip(scopes.owner.tolist(), scopes.data.tolist())
-            if (code - own) % layout.count == 0
-        ]
-        shown, regions = sorted(set(ends)), np.arange(len(parents))
-    else:
-        points = where.points[: len(scopes)]
-        distance = abs(points - np.median(points, axis=0)).max(axis=1)
-        limit = np.sort(distance)[:_MOST_FACTORS][-1]
-        near = np.flatnonzero(distance <= limit)
-        part = " (middle part)" if len(near) < len(scopes) else ""
-        shown = [(f, 0) for f in near.tolist()]
-        patch = Ragged.from_rows([np.unique(scopes.take(near).data)])
-        regions = contained(patch, parents, layout.count).inner
-
+    layout, where = hierarchy.layout, find_positions(hierarchy.layout)
+    shown, regions, part = _part_to_show(hierarchy, where)
     legs, hyper = [], []
     for factor, step in shown:
         point = where.factor(factor, step)
-        for code in scopes[factor] + layout.count * step:
-            legs.append(
-                flatten(np.array([point, where.variable(code, point)]))
-            )
+        for code in layout.scopes[factor] + layout.count * step:
+            ends = np.array([point, where.variable(code, point)])
+            legs.append(flatten(ends))
             if layout.degrees[code % layout.count] > 2:
                 hyper.append(legs[-1][1])
     unit = float(np.median([np.linalg.norm(b - a) for a, b in legs])) or 1.0
-    outlines = {a: _outline(where, parents[a], 0.16 * unit) for a in regions}
-    middle, bold = np.mean(legs, axis=(0, 1)), set()
-    # overlapping regions blur, so the most central of each kind stands out
-    for a in sorted(
-        regions, key=lambda a: abs(outlines[a].mean(axis=0) - middle).sum()
-    ):
-        colour, first = COLOURS[kind[a] % len(COLOURS)], kind[a] not in bold
-        bold.add(kind[a])
-        ax.fill(
-            *outlines[a].T,
-            facecolor=colour + ("70" if first else "14"),
-            edgecolor=colour,
-            lw=2.0 if first else 0.5,
-            zorder=1 + first,
-        )
+    outlines = [
+        (_outline(where, hierarchy.parents[a], 0.16 * unit), kind[a])
+        for a in regions
+    ]
+    _fill(ax, outlines, np.mean(legs, axis=(0, 1)))
     ax.add_collection(LineCollection(legs, colors="0.25", lw=0.9, zorder=3))
     dots = flatten(np.array([where.factor(*place) for place in shown]))
     size = float(np.clip(900 / len(shown), 6, 36))
@@ -99,6 +69,48 @@ def _draw_network(ax: Any, hierarchy: Hierarchy, kind: Ints) -> str:
     )
     ax.set_aspect("equal")
     return part
+
+
+def _part_to_show(
+    hierarchy: Hierarchy, where: Positions
+) -> tuple[list[tuple[int, int]], Ints, str]:
+    """Factors with their steps, the regions on them, and a caption's end."""
+    layout, parents = hierarchy.layout, hierarchy.parents
+    scopes = layout.scopes
+    if layout.dim:
+        ends = {
+            (f, (code - own) // layout.count)
+            for code in parents.data.tolist()
+            for f, own in zip(scopes.owner.tolist(), scopes.data.tolist())
+            if (code - own) % layout.count == 0
+        }
+        return sorted(ends), np.arange(len(parents)), " (one of each)"
+    points = where.points[: len(scopes)]
+    distance = abs(points - np.median(points, axis=0)).max(axis=1)
+    near = np.flatnonzero(distance <= np.sort(distance)[:_MOST_FACTORS][-1])
+    patch = Ragged.from_rows([np.unique(scopes.take(near).data)])
+    regions = contained(patch, parents, layout.count).inner
+    part = " (middle part)" if len(near) < len(scopes) else ""
+    return [(f, 0) for f in near.tolist()], regions, part
+
+
+def _fill(
+    ax: Any, outlines: list[tuple[np.ndarray, int]], middle: np.ndarray
+) -> None:
+    """Overlapping regions blur, so the most central of a kind stands out."""
+    bold = set()
+    for points, kind in sorted(
+        outlines, key=lambda own: abs(own[0].mean(axis=0) - middle).sum()
+    ):
+        colour, first = COLOURS[kind % len(COLOURS)], kind not in bold
+        bold.add(kind)
+        ax.fill(
+            *points.T,
+            facecolor=colour + ("70" if first else "14"),
+            edgecolor=colour,
+            lw=2.0 if first else 0.5,
+            zorder=1 + first,
+        )
 
 
 def _outline(where: Positions, codes: Ints, margin: float) -> np.ndarray:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -27,6 +27,18 @@ from .sweep import Lanes, sweep
 
 # Weights are built in pieces of about this many entries.
 _PIECE = 2**18
+
+
+class Belief(NamedTuple):
+    """One region's positive belief, on the configurations in `keys`."""
+
+    variables: Ints
+    keys: Ints
+    values: np.ndarray
+    counting_number: int
+    #: for a child, the logarithm that makes the product of all beliefs that
+    #: of the factors; at a fixed point it is constant
+    rest: np.ndarray | None
 
 
 def table_cost(plan: Plan, network: Network) -> tuple[float, float]:
@@ -177,43 +189,29 @@ class TableKernel(Kernel):
         self._rebuild(x)
         shapes = self._parents.shape[parents]
         for ids in equal_rows(scramble(shapes, columns.sequence_hash())):
-            support, own = (
-                self._parents.supports[shapes[ids[0]]],
-                columns[ids[0]],
-            )
-            keys, size = (
-                support.project(own),
-                math.prod(support.sizes[c] for c in own),
-            )
+            support = self._parents.supports[shapes[ids[0]]]
+            own = columns[ids[0]]
+            keys = support.project(own)
+            size = math.prod(support.sizes[c] for c in own)
             support.release()
             entries = np.arange(len(keys))
             onto = csr_array(
                 (np.ones(len(keys)), (entries, keys)), (len(keys), size)
             )
-            start, stride = (
-                self._start[parents[ids]],
-                self._stride[parents[ids]],
-            )
+            start = self._start[parents[ids]]
+            stride = self._stride[parents[ids]]
             rows = self._belief[start[:, None] + stride[:, None] * entries]
             yield ids, rows @ onto
 
-    def regions(
-        self, x: np.ndarray
-    ) -> Iterator[tuple[Ints, Ints, np.ndarray, int, Any]]:
-        """Each region's variables, keys, positive belief and counting number.
-
-        A child also gives the logarithm that makes the product of all beliefs
-        that of the factors. At a fixed point it is constant.
-        """
+    def regions(self, x: np.ndarray) -> Iterator[Belief]:
+        """The belief of each parent, and then of each child."""
         self._rebuild(x)
-        plan, belief = (
-            self.plan,
-            np.maximum(self._belief, 1e-300 * (self._weight > 0)),
-        )
+        plan = self.plan
+        belief = np.maximum(self._belief, 1e-300 * (self._weight > 0))
         for a, shape in enumerate(self._parents.shape):
             keys, step = self._parents.supports[shape].keys, self._stride[a]
             own = belief[self._start[a] :: step][: len(keys)]
-            yield plan.parents.variables[a], keys, own, 1, None
+            yield Belief(plan.parents.variables[a], keys, own, 1, None)
         r, weight = x[self.split :], self.child_weight
         rest = -np.bincount(
             self.child_entry(), np.log(x[: self.split]), len(r)
@@ -223,11 +221,9 @@ class TableKernel(Kernel):
         )
         belief = np.maximum(weight * r, 1e-300 * (weight > 0))
         for b, shape in enumerate(self._children.shape):
-            own, keys = (
-                slice(*self.child_ptr[b : b + 2]),
-                self._children.supports[shape].keys,
-            )
-            yield (
+            own = slice(*self.child_ptr[b : b + 2])
+            keys = self._children.supports[shape].keys
+            yield Belief(
                 plan.children.variables[b],
                 keys,
                 belief[own],

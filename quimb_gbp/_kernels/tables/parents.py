@@ -84,10 +84,8 @@ def totals(blocks: Blocks, values: Floats) -> Floats:
     """The sum over each parent of values that are laid out as the tables."""
     out = np.zeros(len(blocks.parents), values.dtype)
     for b in range(len(blocks.lane_ptr) - 1):
-        table, parents = (
-            _view(blocks, b, values),
-            blocks.parents[blocks.lane_ptr[b] :],
-        )
+        table = _view(blocks, b, values)
+        parents = blocks.parents[blocks.lane_ptr[b] :]
         for i in range(len(table)):
             for lane in range(table.shape[1]):
                 out[parents[lane]] += table[i, lane]

@@ -5,6 +5,12 @@ Welling, Gelfand and Ihler (2012).
 """
 
 from .evaluate import Workers
-from .series import Clusters, combined, local_tensors, log_ratios
+from .series import ClusterChoice, combined, local_tensors, log_ratios
 
-__all__ = ["Clusters", "Workers", "combined", "local_tensors", "log_ratios"]
+__all__ = [
+    "ClusterChoice",
+    "Workers",
+    "combined",
+    "local_tensors",
+    "log_ratios",
+]

@@ -176,10 +176,8 @@ class _Bank:
 def _stacked(
     family: Family, bank: _Bank, done: Callable[[int], Any]
 ) -> Iterator[tuple[Ints, Array]]:
-    plan, most = (
-        family.contraction,
-        _PIECE // int(family.contraction.largest) + 1,
-    )
+    plan = family.contraction
+    most = _PIECE // int(family.contraction.largest) + 1
     for first in range(0, len(family.ids), most):
         check_time()
         rows = family.leaves[first : first + most]

@@ -111,10 +111,8 @@ def _parts(plan: Plan, clusters: Ragged) -> tuple[Placed, Ragged, Ints]:
     counting number that it has among the regions of that cluster.
     """
     h, count = plan.hierarchy, plan.hierarchy.layout.count
-    regions, own = (
-        Ragged.join([h.parents, h.children]),
-        np.arange(len(h.parents)),
-    )
+    regions = Ragged.join([h.parents, h.children])
+    own = np.arange(len(h.parents))
     link = np.searchsorted(h.within.inner, np.arange(len(h.children)))
     parent = np.append(own, h.within.outer[link])
     inside = np.append(0 * own, h.within.shift[link])

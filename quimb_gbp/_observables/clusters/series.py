@@ -26,7 +26,7 @@ from .sites import BP
 
 
 @dataclass(frozen=True)
-class Clusters:
+class ClusterChoice:
     """Which clusters: all loops up to each of some sizes, or given ones.
 
     With neither, they are the smallest loops.
@@ -65,10 +65,8 @@ class Clusters:
     ) -> Expansion:
         """Of factors, for each centre."""
         if self.given is not None:
-            regions, count = (
-                self._factors(local, max_memory),
-                len(local.layout.scopes),
-            )
+            regions = self._factors(local, max_memory)
+            count = len(local.layout.scopes)
             parts = [
                 clusters.closed_around(regions, count, centre, max_memory)
                 for centre in centres
@@ -136,7 +134,7 @@ def local_tensors(
     local: LocalQueries,
     wanted: list[list[Place]],
     physical: bool,
-    choice: Clusters,
+    choice: ClusterChoice,
     workers: Workers,
 ) -> list[tuple[Array, Ints]]:
     """For each list of indices, every cluster's estimate and their counts.

@@ -73,10 +73,8 @@ class BP:
         # a variable of one factor has no message, and gets ones
         ones = bk.convert(np.ones(layout.sizes.max()), x)
         self._x, end = bk.namespace(x).concatenate([x, ones]), x.shape[0]
-        starts, shared = (
-            link_starts(layout),
-            layout.sizes * (layout.degrees > 1),
-        )
+        starts = link_starts(layout)
+        shared = layout.sizes * (layout.degrees > 1)
         self._message = np.where(starts < 0, end, starts)
         self._belief = end - shared.sum() + pointers(shared)[:-1]
 

@@ -85,10 +85,8 @@ def _gibbs(
 ) -> None:
     """Redraw every variable, keeping each particle's `full` log weight."""
     count = values.shape[1]
-    rows, logs = (
-        np.empty(count, np.uint32),
-        np.empty((around.sizes.max(), count)),
-    )
+    rows = np.empty(count, np.uint32)
+    logs = np.empty((around.sizes.max(), count))
     for v in range(len(values)):
         add_logs(around, v, values, rows, logs)
         size, own = around.sizes[v], values[v]

@@ -99,10 +99,8 @@ class Guide:
                 return Population(-math.inf)
             if v < variables and evenness(weight) < 0.5:
                 log_z += log_mean(weight)
-                parents, live = (
-                    resampled(weight, rng),
-                    np.flatnonzero(needed[:v] >= v),
-                )
+                parents = resampled(weight, rng)
+                live = np.flatnonzero(needed[:v] >= v)
                 values[live] = values[live].take(parents, axis=1)
                 weight[:], debt = 0, debt[parents]
                 ancestry += [(v, parents)] * keep
@@ -277,12 +275,10 @@ def _draw(
             weight[p] += log
             debt[p] += true[k, p] - led[k, p] if log > -np.inf else 0.0
         # a few of the weights tell whether it is time to look at all
-        peak, total, squares, few = (
-            weight[:256].max(),
-            0.0,
-            0.0,
-            min(count, 256),
-        )
+        peak = weight[:256].max()
+        total = 0.0
+        squares = 0.0
+        few = min(count, 256)
         for p in range(few):
             share = math.exp(weight[p] - peak)
             total, squares = total + share, squares + share * share

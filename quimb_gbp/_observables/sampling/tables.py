@@ -172,10 +172,8 @@ def energy(truth: Filed, values: Ints) -> Ints:
 
 def resampled(log_weights: np.ndarray, rng: np.random.Generator) -> Ints:
     """Ancestors, in proportion to their weights, by systematic resampling."""
-    count, total = (
-        len(log_weights),
-        np.cumsum(np.exp(log_weights - log_weights.max())),
-    )
+    count = len(log_weights)
+    total = np.cumsum(np.exp(log_weights - log_weights.max()))
     points = (rng.random() + np.arange(count)) * (total[-1] / count)
     return np.searchsorted(
         total, np.minimum(points, total[-1] * (1 - 1e-15)), "right"
