@@ -198,23 +198,34 @@ def _stacked(
 
 
 class _Shared:
-    """Contracts one cluster at a time, and remembers recent partial results.
+    """Contracts one cluster at a time, and remembers partial results.
 
     A result is known by its operands and its step, so clusters that have a
-    branch in common compute it once, wherever they lie.
+    branch in common compute it once, wherever they lie. It is dropped after
+    its last use, or sooner if there is no room.
     """
 
     def __init__(self, leaves: Leaves, bank: _Bank, room: float) -> None:
         self._leaves, self._bank, self._room = leaves, bank, room
         self._names: dict[Any, int] = {}
         self._recipes: list[Any] = []
+        #: how many more times each result will be asked for
+        self._uses: list[int] = []
         self._kept: OrderedDict[int, Array] = OrderedDict()
 
     def results(
         self, families: list[Family], done: Callable[[int], Any]
     ) -> list[tuple[Ints, Array]]:
-        steps = [family.contraction.pairs() for family in families]
         found: list[list[Array]] = [[] for _ in families]
+        for k, name in list(self._named(families)):
+            check_time()
+            found[k].append(self._array(name))
+            done(1)
+        return [(f.ids, bk.stack_rows(x)) for f, x in zip(families, found)]
+
+    def _named(self, families: list[Family]) -> Iterator[tuple[int, int]]:
+        """Each cluster's family, and the name of its result."""
+        steps = [family.contraction.pairs() for family in families]
         for _, k, row in sorted(
             (cluster, k, row)
             for k, family in enumerate(families)
@@ -228,22 +239,23 @@ class _Shared:
             ]
             for i, j, step in steps[k]:
                 nodes.append(self._name((nodes[i], nodes[j], step)))
-            found[k].append(self._array(nodes[-1]))
-            done(1)
-        return [(f.ids, bk.stack_rows(x)) for f, x in zip(families, found)]
+            self._uses[nodes[-1]] += 1
+            yield k, nodes[-1]
 
     def _name(self, recipe: Any) -> int:
         name = self._names.setdefault(recipe, len(self._recipes))
         if name == len(self._recipes):
             self._recipes.append(recipe)
+            self._uses.append(0)
+            for operand in recipe[:2] if len(recipe) == 3 else ():
+                self._uses[operand] += 1
         return name
 
     def _array(self, name: int) -> Array:
-        if (array := self._kept.get(name)) is not None:
-            self._kept.move_to_end(name)
-            return array
-        recipe = self._recipes[name]
-        if len(recipe) == 3:
+        self._uses[name] -= 1
+        if (array := self._kept.pop(name, None)) is not None:
+            self._room += bk.size(array)
+        elif len(recipe := self._recipes[name]) == 3:
             a, b, step = recipe
             array = step(self._array(a), self._array(b))
         elif recipe[1] < 0 and recipe[0] in self._bank.places:
@@ -253,8 +265,9 @@ class _Shared:
             array = self._leaves.make(np.array(recipe[:1]))
         else:
             array = self._leaves.halves(recipe[0])[recipe[1]]
-        self._kept[name] = array
-        self._room -= bk.size(array)
+        if self._uses[name] > 0:
+            self._kept[name] = array
+            self._room -= bk.size(array)
         while self._room < 0:
             self._room += bk.size(self._kept.popitem(last=False)[1])
         return array
