@@ -61,6 +61,7 @@ class Boundary(Series):
             problem, took = self._next_gauge(), stopwatch()
             reading = by_boundary(problem, self._bond)
         except (
+            ArithmeticError,
             KeyError,
             ValueError,
             TypeError,
@@ -119,6 +120,9 @@ def by_boundary(problem: Problem, bond: int) -> Reading:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         if problem.terms is not None:
+            # the scale cancels, but could overflow first
+            tn = tn.equalize_norms(1.0)
+            tn.exponent = 0.0
             total = tn.compute_local_expectation(
                 problem.terms,
                 normalized=True,

@@ -11,13 +11,15 @@ import numpy as np
 
 from .. import _backend as bk
 from .._clock import seconds_left, stopwatch
+from .._network import read_source
+from .._network.layout import in_cell
 from .._observables import queries
 from .._observables.measure import Correction
 from .._regions import JunctionTree, Windows
 from .._regions.junction import OPERATION
-from .._solver import Status
+from .._solver import Outcome, Status
 from .._solver.exact import room
-from .._strategy import Driver, Limits, Request, Settings
+from .._strategy import Driver, Limits, Request, Settings, Survey
 from .._strategy.corrections import step_costs
 from .._strategy.policy import CHAIN_PASSES, MOST_OPERATIONS
 from .ladder import Ladder, Problem, Reading
@@ -188,19 +190,47 @@ class Clusters(Series):
         return self._judged(reading, doubt if moved else math.inf)
 
     def _solve(self, seconds: float) -> None:
-        problem, gauge = self.problem, "keep" if self._windows else "auto"
         if (driver := self._driver) is None:
-            regions = "r1" if self._windows else "auto"
-            driver, outcome = problem.solved(
-                regions, _SWEEPS, seconds, gauge=gauge, plain=not self._windows
-            )
+            driver, outcome = self._solved(self.problem, _SWEEPS, seconds)
         else:
             outcome = driver.run(Limits(_SWEEPS, None, seconds))
         self._doubt = 0.0 if outcome.converged else math.inf
         if outcome.converged and not outcome.is_zero:
             self._sizes = self._all_sizes(driver)
-            self._doubt = 0.0 if self._windows else self._other_modes(driver)
+            if not self.problem.survey.source.dim:
+                self._doubt = self._other_modes(driver)
+            elif self._doubles_its_period(outcome, seconds):
+                self._doubt = math.inf
         self._driver = driver
+
+    def _solved(
+        self, problem: Problem, sweeps: int, seconds: float, tol: Any = None
+    ) -> tuple[Driver, Outcome]:
+        if self._windows:
+            return problem.solved("r1", sweeps, seconds, tol, gauge="keep")
+        return problem.solved("auto", sweeps, seconds, tol, plain=True)
+
+    def _doubles_its_period(self, outcome: Outcome, seconds: float) -> bool:
+        """Whether a larger cell orders, as an antiferromagnet's does.
+
+        The series would then converge smoothly, and to a wrong limit.
+        """
+        problem, survey = self.problem, self.problem.survey
+        dim, limit = survey.source.dim, survey.max_memory
+        cell = problem.tn.supercell([2] * dim)
+        physical = [
+            in_cell(ix, at)
+            for ix in survey.source.physical or ()
+            for at in np.ndindex(*[2] * dim)
+        ]
+        source = read_source(cell, physical, bool(physical), limit)
+        arrays = [bk.to_double(x) for x in source.arrays]
+        own = Survey(replace(source, arrays=arrays, exponent=0.0), limit)
+        larger = self._solved(
+            replace(problem, survey=own), 300, seconds, 1e-6
+        )[1]
+        gain = larger.log_z.real / 2**dim - outcome.log_z.real
+        return larger.residual < 1e-3 and not larger.suspect and gain > 1e-6
 
     def _all_sizes(self, driver: Driver) -> Iterator[tuple[Any, float]]:
         problem = self.problem
@@ -222,8 +252,6 @@ class Clusters(Series):
     def _other_modes(self, driver: Driver) -> float:
         """What may be missing, if the push made BP break a symmetry."""
         problem = self.problem
-        if problem.survey.source.dim:
-            return 0.0
         even, outcome = problem.solved("auto", 300, init="uniform", plain=True)
         pushed = driver.outcome
         assert pushed is not None

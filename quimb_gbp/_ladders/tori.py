@@ -28,6 +28,8 @@ _LARGEST = 20_000
 _DRIFT = 6
 # The fit's share in the value, calibrated on diamond ice and cubic dimers.
 _FIT = 0.75
+# The error is at least this share of what the slope corrects the largest by.
+_UNSURE = 0.05
 
 
 @dataclass(eq=False)
@@ -145,8 +147,7 @@ def _fitted(tori: list[_Torus]) -> Reading:
     errors = weights * [reading.error for reading in found]
     drift, floor = now.value - before.value, ROUNDING * max(abs(value), 1)
     method = f"tori of side {tori[0].side} to {tori[2].side}"
-    return Reading(
-        f"{method}: {found[2].method}",
-        value,
-        math.hypot(*errors, drift, floor),
-    )
+    # near a transition, the two slopes can agree by chance
+    removed = abs(found[2].value / tori[2].cells - now.value)
+    error = max(math.hypot(*errors, drift, floor), _UNSURE * removed)
+    return Reading(f"{method}: {found[2].method}", value, error)

@@ -21,17 +21,17 @@ from .source import Source
 
 # Weights are balanced if the tilts on one index can add up to more than this.
 _STEEP = 120.0
+# The response of the messages, which a gradient needs, is lost far sooner.
+_STEEP_FOR_GRADIENTS = 12.0
 _ROUNDS = 60
 
 
-def balanced(network: Network) -> Network:
+def balanced(network: Network, gradient: bool = False) -> Network:
     """`network`, or an equal one whose messages stay within range."""
     layout, source, data = network.layout, network.source, abs(network.like)
-    if source.physical is not None and not source.positive:
-        # an operator's open indices would be tilted, but a norm's are not
-        return network
-    # the messages of two layers are products of twice as many entries
     steep = _STEEP / (4 if bk.is_single(data) else 1)
+    steep = _STEEP_FOR_GRADIENTS if gradient else steep
+    # the messages of two layers are products of twice as many entries
     steep /= 4 if layout.layered else 1
     peak = float(data.max())
     floor = float((data + (data == 0) * peak).min())
@@ -66,6 +66,9 @@ class _Scales:
         self.tilts = Ragged(pointers(sizes), np.zeros(sizes.sum()))
         starts = pointers(indices.size)[indices.root[legs.data]]
         self._value = self.tilts.spread(starts) + self.tilts.column
+        # physical indices are read by the user, and so keep their scale
+        physical = [k in (source.physical or ()) for k in indices.names]
+        self._free = ~self.tilts.spread(np.array(physical, bool)[legs.data])
         self._blocks = []
         for members in equal_rows(legs.holding(sizes).sequence_hash()):
             stack = np.array([bk.to_double(source.arrays[i]) for i in members])
@@ -117,7 +120,7 @@ class _Scales:
         return logs
 
     def _profiles(self) -> tuple[np.ndarray, np.ndarray]:
-        """Each leg's largest log at each value, and which values can occur."""
+        """Each leg's largest log at each value, and which values to tilt."""
         profile = np.zeros(len(self._value))
         for members, _, logs in self._blocks:
             logs = self._raised(members, logs)
@@ -127,4 +130,5 @@ class _Scales:
                 peak = top.max(axis=1, keepdims=True).clip(-1e300)
                 profile[self._places(members, axis, size)] = top - peak
         live = (np.bincount(self._value, np.isinf(profile)) == 0)[self._value]
+        live &= self._free
         return np.where(live, profile, 0.0), live

@@ -25,10 +25,12 @@ Edges = tuple[Ints, Ints]
 def count_sectors(network: Network) -> int:
     """How many blocks reach nearly every bond: of the ket, in two layers."""
     layout, sizes = network.layout, network.layout.axes[:, 0]
-    if bool((network.layers[0].data != 0).all()) or sizes.max() == 1:
+    # an SVD, as in splitting a gate, leaves rounding error between the blocks
+    noise = 0 if network.nonnegative else 500 * bk.precision(network.like)
+    if bool((abs(network.like) > noise).all()) or sizes.max() == 1:
         return 1
     owner = np.repeat(np.arange(layout.count), sizes)
-    found = list(_allowed_pairs(network))
+    found = list(_allowed_pairs(network, noise))
     if not any(splits.any() for _, splits in found):
         return 1
     a, b, splits = map(np.concatenate, zip(*((*e, s) for e, s in found)))
@@ -37,13 +39,16 @@ def count_sectors(network: Network) -> int:
     tied = group == np.bincount(group).argmax()
     if tied.sum() < (1 if layout.dim else _MOST) * (sizes > 1).sum():
         return 1
-    inside = tied[owner[a]] & tied[owner[b]]
+    # in a cell, any factor that mixes the blocks is on every path between them
+    inside = tied[owner[a]] & (splits | bool(layout.dim))
     part = components(a[inside], b[inside], len(owner))
     reached = np.unique(part * layout.count + owner) // layout.count
     return max(int((np.bincount(reached) >= tied.sum()).sum()), 1)
 
 
-def _allowed_pairs(network: Network) -> Iterator[tuple[Edges, Ints]]:
+def _allowed_pairs(
+    network: Network, noise: float
+) -> Iterator[tuple[Edges, Ints]]:
     """The values that two axes of a factor can have together.
 
     With each pair comes whether those two axes fall into blocks.
@@ -53,7 +58,7 @@ def _allowed_pairs(network: Network) -> Iterator[tuple[Edges, Ints]]:
     for members, matrix in network.layers[0].matrices():
         variables = layout.scopes.take(members).data.reshape(len(members), -1)
         first = start[variables % layout.count]
-        allowed = bk.to_numpy(matrix != 0)
+        allowed = bk.to_numpy(abs(matrix) > noise)
         allowed = allowed.reshape(-1, *network.shape(members[0]))
         for i, j in combinations(range(variables.shape[1]), 2):
             others = set(range(1, allowed.ndim)) - {i + 1, j + 1}

@@ -43,7 +43,8 @@ def differentiate(
 ) -> tuple[np.ndarray, Pullback]:
     """A vector that `ask` reads off a solution, and its pullback.
 
-    The inputs are the user's `tensors`, and then the `extra` ones of `ask`.
+    The inputs are the user's `tensors`, and then the `extra` ones of `ask`:
+    none, or one operator for each entry of the vector.
     """
     from autograd import make_vjp
 
@@ -55,12 +56,12 @@ def differentiate(
 
     inputs = [np.array(bk.to_double(x)) for x in (*tensors, *extra)]
     pull, y = make_vjp(answer)(inputs)
-    unit = max((abs(x).max() for x in inputs[len(tensors) :]), default=1.0)
+    units = [abs(x).max() for x in inputs[len(tensors) :]] or 1.0
 
     def pullback(g: np.ndarray) -> list[np.ndarray]:
         # the linear solver tells rounding error by its size, so fix the scale
         g = bk.convert(np.asarray(g), y)
-        scale = float(abs(g).max() * (unit or 1.0)) or 1.0
+        scale = float(abs(g * units).max()) or 1.0
         return [scale * slope for slope in pull(g / scale)]
 
     return y, pullback

@@ -120,7 +120,7 @@ class Survey:
             source = self._grouped(grouping)
             assert source is not None
             network = assemble(source, self._laid_out(grouping))
-            return balanced(network).normalised()
+            return balanced(network, self.gradient).normalised()
 
         return self._once(("network", grouping), find)
 

@@ -308,3 +308,33 @@ def test_a_slow_exact_step_waits_if_a_target_may_be_met_sooner():
         ladder = Exact(replace(problem, target=target))
         ladder._cost = 1000.0
         assert ladder.cost() == cost
+
+
+@pytest.mark.parametrize("beta", [0.8, -0.8])
+def test_windows_have_no_bar_if_the_period_doubles(beta):
+    problem = read_problem(qg.models.ising(beta), None, (), 1e9, math.inf)
+    last = stepped(Clusters(problem, windows=True), 3)[-1]
+    # Onsager's value, for either sign
+    assert abs(last.value - 1.60181118) < last.error + 1e-6
+    assert (last.error < 1e-3) == (beta > 0)
+
+
+def test_the_boundary_takes_terms_at_any_scale():
+    psi = qtn.PEPS.rand(3, 3, 2, seed=0)
+    terms = qtn.LocalHam2D(3, 3, qu.ham_heis(2).real).terms
+    expected = psi.compute_local_expectation_exact(terms)
+    psi.exponent = 200
+    ladder = Boundary(read_problem(psi, terms, None, 1e9, math.inf))
+    assert ladder.step(math.inf).value == pytest.approx(expected, abs=1e-6)
+
+
+def test_slopes_that_agree_by_chance_give_no_small_bar():
+    problem = read_problem(qg.models.ising(0.45), None, (), 1e9, math.inf)
+    ladder = tori.Tori(problem, lambda own: [Exact(own)])
+    for side in (4, 6, 8):
+        torus = ladder._added(math.inf)
+        torus.climb.run(math.inf)
+        assert torus.side == side
+    found = tori._fitted(ladder._tori)
+    # Onsager's value
+    assert abs(found.value - 0.94338377) < found.error < 1e-3

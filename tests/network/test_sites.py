@@ -168,3 +168,13 @@ def test_a_large_network_may_be_padded_with_zeros():
     )
     survey = Survey(read_source(ring, (), False, 1e9), 1e9)
     assert survey.sectors(Grouping.TENSORS) == 2
+
+
+@pytest.mark.parametrize("everywhere", [False, True])
+def test_split_gates_do_not_hide_a_sum_of_states(everywhere):
+    a, b = (qtn.PEPS.rand(5, 5, 2, seed=k, dist="uniform") for k in (1, 2))
+    psi = a + b
+    for where in list(psi.gen_bond_coos())[:: 1 if everywhere else 99]:
+        psi.gate_(np.eye(4), where, contract="split", cutoff=1e-12)
+    with pytest.warns(qg.ConvergenceWarning):
+        assert qg.NormGBP(psi).run().status == "degenerate"

@@ -283,19 +283,31 @@ def test_a_term_that_a_symmetry_cancels_has_a_gradient():
     assert np.linalg.norm(found - expected) < 0.02 * np.linalg.norm(expected)
 
 
-def test_a_steep_gauge_keeps_the_gradient_of_an_energy():
-    psi, rng = state(), np.random.default_rng(0)
-    gains = regauged(
-        mapped(psi, np.ones_like), lambda: rng.permutation([1, 1e-20])
-    )
+@pytest.mark.parametrize("tilt", [1e-2, 1e-3, 1e-6, 1e-20])
+@pytest.mark.parametrize(
+    "psi", [state(), qtn.PEPO.rand(3, 3, 2, seed=0, dist="uniform")]
+)
+def test_a_steep_gauge_keeps_the_gradient_of_an_energy(psi, tilt):
+    tilts = iter([[1, tilt]])
+    gains = regauged(mapped(psi, np.ones_like), lambda: next(tilts, [1, 1]))
 
     def energy(arrays):
         steep = [
-            x * autoray.do("array", g, like=x)
-            for x, g in zip(arrays, gains.arrays)
+            x * autoray.do("array", gain, like=x)
+            for x, gain in zip(arrays, gains.arrays)
         ]
         return holding(psi, steep).compute_local_expectation_gbp(
             TERMS, "bp", gloops=4, tol=1e-13
         )
 
     assert_is_the_derivative(energy, psi.arrays)
+
+
+def test_a_large_term_does_not_spoil_the_gradient_of_another():
+    psi, terms = state(), {(0, 0): 1e15 * np.eye(2), (1, 1): 1 - np.eye(2)}
+    assert_is_the_derivative(
+        lambda xs: holding(psi, xs).compute_local_expectation_gbp(
+            terms, "bp", return_all=True, tol=1e-13
+        )[1, 1],
+        psi.arrays,
+    )
