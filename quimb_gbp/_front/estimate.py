@@ -17,11 +17,12 @@ import quimb.tensor as qtn
 from .. import _backend as bk
 from .._clock import overtime
 from .._ladders import Climb, Problem, Reading, ladders_for
+from .._ladders.ladder import host_survey
 from .._ladders.series import measured
 from .._network import as_network, read_source
 from .._network.layers import is_mixed, physical_inds
 from .._progress import progress_bar
-from .._strategy import DEFAULT_MAX_MEMORY, Settings, Survey
+from .._strategy import DEFAULT_MAX_MEMORY, Settings
 from .._strategy.settings import require_amounts
 from .._workers import as_executor
 from .notebook import html_table
@@ -186,13 +187,7 @@ def read_problem(
                 "terms is empty. Leave it out to estimate the norm."
             )
         question = replace(question, operators=operators)
-    # every ladder runs on the host, in double precision
-    arrays = [bk.to_double(x) for x in source.arrays]
-    survey = Survey(
-        replace(source, arrays=arrays, exponent=0.0),
-        max_memory,
-        seconds=seconds,
-    )
+    survey = host_survey(source, max_memory, seconds)
     return Problem(
         _in_double(tn), survey, terms, question, seed, as_executor(executor)
     )

@@ -11,7 +11,7 @@ from time import perf_counter
 from .._clock import OutOfTime, seconds_left, stopwatch, time_limit
 from .._errors import TooLargeError
 from .ladder import Basis, Ladder, Reading
-from .rule import ROUNDING, not_outweighed, verdict
+from .rule import not_outweighed, rounding, verdict
 
 #: The leading ladder gets this many times another's share of the time.
 FAVOUR = 10.0
@@ -70,7 +70,7 @@ class Climb:
             for ladder in self._spent
         ):
             return False
-        floor = 2 * ROUNDING * max(abs(best.value), 1)
+        floor = 2 * rounding(best.value)
         return best.error == 0 or best.error <= max(target, floor) < math.inf
 
     def _next(self) -> Ladder | None:

@@ -9,6 +9,8 @@ from dataclasses import dataclass, field, replace
 from enum import Enum, auto
 from typing import Any
 
+from .. import _backend as bk
+from .._network import Source
 from .._observables import Value
 from .._observables.measure import Question
 from .._solver import Outcome
@@ -53,6 +55,15 @@ class Reading:
     @property
     def total(self) -> complex:
         return complex(self.value, self.imaginary)
+
+
+def host_survey(
+    source: Source, max_memory: float, seconds: float = math.inf
+) -> Survey:
+    """Every ladder runs on the host, in double precision."""
+    arrays = [bk.to_double(x) for x in source.arrays]
+    plain = replace(source, arrays=arrays, exponent=0.0)
+    return Survey(plain, max_memory, seconds=seconds)
 
 
 @dataclass(frozen=True, eq=False)

@@ -29,12 +29,17 @@ TAIL = 2.5
 ROUNDING = 1e-11
 
 
+def rounding(value: float) -> float:
+    """The change in a value that rounding alone can make."""
+    return ROUNDING * max(abs(value), 1)
+
+
 def of_series(values: Sequence[float]) -> tuple[int, float]:
     """Which of a method's growing sizes to report, and its error."""
     steps, last = np.diff(values), len(values) - 1
     if len(steps) < 2 or not np.isfinite(steps).all():
         return last, math.inf
-    changes, floor = abs(steps), ROUNDING * max(abs(values[-1]), 1)
+    changes, floor = abs(steps), rounding(values[-1])
     recent = changes[::-1][: len(WEIGHTS)]
     if recent[0] > max(*recent[1:], floor):
         return _of_erratic(values)
@@ -49,7 +54,7 @@ def of_series(values: Sequence[float]) -> tuple[int, float]:
 
 def has_moved(values: Sequence[float]) -> bool:
     """Whether a series has changed by more than rounding."""
-    return bool(np.ptp(values) > ROUNDING * max(abs(values[-1]), 1))
+    return bool(np.ptp(values) > rounding(values[-1]))
 
 
 def _tail(steps: np.ndarray) -> float:

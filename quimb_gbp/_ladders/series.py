@@ -19,10 +19,10 @@ from .._regions import JunctionTree, Windows
 from .._regions.junction import OPERATION
 from .._solver import Outcome, Status
 from .._solver.exact import room
-from .._strategy import Driver, Limits, Request, Settings, Survey
+from .._strategy import Driver, Limits, Request, Settings
 from .._strategy.corrections import step_costs
 from .._strategy.policy import CHAIN_PASSES, MOST_OPERATIONS
-from .ladder import Ladder, Problem, Reading
+from .ladder import Ladder, Problem, Reading, host_survey
 from .rule import WEIGHTS, has_moved, of_series
 
 # The seconds that planning takes for each tensor, at the least.
@@ -224,11 +224,8 @@ class Clusters(Series):
             for at in np.ndindex(*[2] * dim)
         ]
         source = read_source(cell, physical, bool(physical), limit)
-        arrays = [bk.to_double(x) for x in source.arrays]
-        own = Survey(replace(source, arrays=arrays, exponent=0.0), limit)
-        larger = self._solved(
-            replace(problem, survey=own), 300, seconds, 1e-6
-        )[1]
+        doubled = replace(problem, survey=host_survey(source, limit))
+        larger = self._solved(doubled, 300, seconds, 1e-6)[1]
         gain = larger.log_z.real / 2**dim - outcome.log_z.real
         return larger.residual < 1e-3 and not larger.suspect and gain > 1e-6
 

@@ -20,7 +20,7 @@ from .._network import read_source
 from .._strategy import Survey
 from .climb import Climb
 from .ladder import Ladder, Problem, Reading
-from .rule import ROUNDING, verdict
+from .rule import rounding, verdict
 
 # No torus has more tensors than this.
 _LARGEST = 20_000
@@ -145,7 +145,7 @@ def _fitted(tori: list[_Torus]) -> Reading:
     found, weights = [torus.climb.best for torus in tori], _weights(tori)
     value = float(weights @ [reading.value for reading in found])
     errors = weights * [reading.error for reading in found]
-    drift, floor = now.value - before.value, ROUNDING * max(abs(value), 1)
+    drift, floor = now.value - before.value, rounding(value)
     method = f"tori of side {tori[0].side} to {tori[2].side}"
     # near a transition, the two slopes can agree by chance
     removed = abs(found[2].value / tori[2].cells - now.value)

@@ -178,7 +178,8 @@ def _checked(tn: Any, links: Iterable[Any]) -> tuple[Link, ...]:
         if 16 * max(map(abs, offset)) > step_base(len(offset)):
             raise ValueError(
                 f"The offset of link {link!r} is too long for "
-                f"{len(offset)} dimensions. Use a larger cell, in at most 10."
+                f"{len(offset)} dimensions. Use a larger cell, and at most 10 "
+                "dimensions."
             )
         checked.append((a, b, offset))
     if not checked:

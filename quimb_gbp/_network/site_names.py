@@ -25,7 +25,7 @@ class SiteNames:
         self._spread = isinstance(
             tn, qtn.TensorNetwork2D | qtn.TensorNetwork3D
         )
-        self._sides = _sides(tn)
+        self._sides = _sides(tn) if self._ind else []
 
     def index(self, site: Any) -> Any:
         """A site's physical index, or else `site`.
