@@ -7,7 +7,7 @@ import warnings
 
 import numpy as np
 import quimb.tensor as qtn
-from common import header, no_exact, row, run_parts, timed
+from common import header, row, run_parts, timed
 from glass_exact import exact_log_z
 from states import (
     HEISENBERG,
@@ -19,6 +19,7 @@ from states import (
 )
 
 import quimb_gbp as qg
+from quimb_gbp._auto.settings import without_exact
 
 
 def heisenberg(edges, bond):
@@ -70,7 +71,7 @@ def default():
         truth, info, errors, seconds = dense_energy(psi, terms), {}, [], []
         plain = "sites:" * (psi.num_tensors > psi.nsites)
         for regions in (plain + "bp", plain + "r1", "auto"):
-            with no_exact(), warnings.catch_warnings():
+            with without_exact(), warnings.catch_warnings():
                 warnings.simplefilter("ignore")
                 value, time = timed(
                     psi.compute_local_expectation_gbp,

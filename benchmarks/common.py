@@ -7,12 +7,8 @@ import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
-from unittest import mock
 
 import quimb.tensor as qtn
-
-from quimb_gbp._ladders.series import Exact
-from quimb_gbp._strategy import policy
 
 ising = qtn.TN2D_classical_ising_partition_function
 warnings.filterwarnings("ignore", "Couldn't import `kahypar`")
@@ -55,16 +51,6 @@ def header(*names):
 
 def row(*cells):
     print("| " + " | ".join(map(str, cells)) + " |", flush=True)
-
-
-def no_exact():
-    """Make "auto" approximate, as on a network too wide to contract."""
-    return mock.patch.object(policy, "_exact", lambda *_: None)
-
-
-def no_exact_ladder():
-    """The same for `estimate`."""
-    return mock.patch.object(Exact, "cost", lambda _: math.inf)
 
 
 def run_parts(*parts):

@@ -7,11 +7,12 @@ samplers.
 import math
 
 import numpy as np
-from common import header, no_exact_ladder, row, run_parts, timed
+from common import header, row, run_parts, timed
 from glass_exact import exact_log_z
 from known import cases, dimers
 
 import quimb_gbp as qg
+from quimb_gbp._auto.settings import Settings, without_exact
 
 SECONDS = 2.0
 CUBIC_GLASS = 716.88  # ± 0.04, from long annealing runs
@@ -25,7 +26,7 @@ def calibrate(half):
     found = []
     for name, build in cases(half):
         tn, terms, truth = build()
-        with no_exact_ladder():
+        with without_exact():
             e, took = timed(qg.estimate, tn, terms, max_time=SECONDS)
         found.append((error := abs(e.value - truth), e.error, took))
         out = " (out)" if error > e.error else ""
@@ -57,7 +58,7 @@ def other_half():
 def targets(*problems):
     header("Network", "max_time", "Estimate", "True error")
     for name, tn, seconds, truth in problems:
-        with no_exact_ladder():
+        with without_exact():
             found = qg.estimate(tn, max_time=seconds)
         row(name, f"{seconds} s", found, f"{found.value - truth:+.1e}")
 
@@ -83,8 +84,9 @@ def infinite():
 
 def samplers():
     """Each ladder alone, for the same time. The best guide stands for all."""
+    from quimb_gbp._estimate.choose import ladders_for
+    from quimb_gbp._estimate.scheduler import Scheduler
     from quimb_gbp._front.estimate import read_problem
-    from quimb_gbp._ladders import Climb, ladders_for
 
     header("±J glass", "Sampler", "Error", "Bar", "Bar² × seconds")
     for shape, beta, cyclic in (
@@ -97,11 +99,11 @@ def samplers():
             CUBIC_GLASS if shape[0] == 8 else exact_log_z(shape, beta, cyclic)
         )
         *_, guided, _, _, annealed = ladders_for(
-            read_problem(tn, None, (), 1e9, 9)
+            read_problem(tn, None, (), Settings(), 9)
         )
         for ladder in (guided, annealed):
-            (climb := Climb([ladder])).run(8.0)
-            last = climb.history[-1]
+            (scheduler := Scheduler([ladder])).run(8.0)
+            last = scheduler.history[-1]
             row(
                 f"{shape}, β = {beta}",
                 last.method,

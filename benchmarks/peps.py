@@ -22,10 +22,12 @@ from common import (
 )
 
 import quimb_gbp as qg
-from quimb_gbp._kernels import make_plan
-from quimb_gbp._kernels.batched import Schedule
-from quimb_gbp._network import assemble, read_source
-from quimb_gbp._regions import named_hierarchy
+from quimb_gbp._base.budget import Budget
+from quimb_gbp._messages.kernels.batched import Schedule
+from quimb_gbp._messages.kernels.wiring import make_wiring
+from quimb_gbp._network.reduce import assemble
+from quimb_gbp._network.source import read_source
+from quimb_gbp._regions.named import named_regions
 
 L, STATES, CENTRE = 10, 10, "I5,5"
 ALPHAS = (0.0, 0.15, 0.3, 0.5, 0.7, 0.85, 1.0)
@@ -125,9 +127,9 @@ def operations(offsets, sites, size, norm):
     ]
     links = [(f"a{k}", f"b{k}", offset) for k, offset in enumerate(offsets)]
     cell = qg.UnitCell(qtn.TensorNetwork(tensors), links)
-    network = assemble(read_source(cell, None, norm, 1e10))
-    plan = make_plan(named_hierarchy(network.layout, "r1", 1e10), True)
-    return Schedule(plan, network, False).flops()
+    network = assemble(read_source(cell, None, norm, Budget()))
+    wiring = make_wiring(named_regions(network.layout, "r1", Budget()), True)
+    return Schedule(wiring, network, False).flops()
 
 
 def cost():

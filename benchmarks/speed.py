@@ -29,7 +29,7 @@ from common import (
 )
 
 import quimb_gbp as qg
-from quimb_gbp._kernels import TableKernel
+from quimb_gbp._messages.kernels.tables.kernel import TableKernel
 
 STRICT = {"tol_rolling_diff": 0.0}
 RELEASED = "4c6a268"
@@ -146,11 +146,13 @@ def gradient():
     psi = qtn.PEPS.rand(6, 6, 3, seed=0, dist="uniform")
     terms = qtn.LocalHam2D(6, 6, qu.ham_heis(2).real).terms
 
-    def energy(size, slopes):
+    def energy(size, gradients):
         live = psi.copy()
-        live.apply_to_arrays(lambda x: torch.tensor(x, requires_grad=slopes))
+        live.apply_to_arrays(
+            lambda x: torch.tensor(x, requires_grad=gradients)
+        )
         value = live.compute_local_expectation_gbp(terms, "bp", gloops=size)
-        return value.backward() if slopes else value
+        return value.backward() if gradients else value
 
     for size in (0, 6):
         both, value = (best_time(energy, size, s) for s in (True, False))

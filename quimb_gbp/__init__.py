@@ -6,8 +6,9 @@ networks.
 """
 
 from . import models
-from ._errors import ConvergenceWarning, TooLargeError
-from ._front.compare import Comparison, compare
+from ._base.errors import ConvergenceWarning, TooLargeError
+from ._front.compare.run import compare
+from ._front.compare.table import Comparison
 from ._front.estimate import Estimate, estimate
 from ._front.gbp import GBP
 from ._front.methods import attach_methods as _attach_methods
@@ -20,9 +21,9 @@ from ._front.methods import (
 from ._front.norm import NormGBP
 from ._front.region_graph import RegionGraph
 from ._front.samples import Samples
-from ._kernels import Messages
-from ._network import UnitCell
-from ._regions import Blocks, Cages, Joined, Loops, Windows
+from ._messages.kernels.base import Messages
+from ._network.cell import UnitCell
+from ._regions.builders import Blocks, Cages, Joined, Loops, Windows
 
 __version__ = "0.2.0"
 

@@ -11,7 +11,7 @@ import pytest  # noqa: E402
 @pytest.fixture
 def approximate():
     """The default, with exact contraction ruled out."""
-    from helpers import no_exact
+    from quimb_gbp._auto.settings import without_exact
 
-    with no_exact():
+    with without_exact():
         yield

@@ -1,7 +1,6 @@
 """Networks and exact values that several test files use."""
 
 import math
-from unittest import mock
 
 import jax
 import networkx as nx
@@ -9,7 +8,8 @@ import numpy as np
 import quimb.tensor as qtn
 
 import quimb_gbp as qg
-from quimb_gbp._strategy import policy
+from quimb_gbp._auto.settings import Settings
+from quimb_gbp._front.estimate import read_problem
 
 ising = qtn.TN2D_classical_ising_partition_function
 hyper_ising = qtn.HTN2D_classical_ising_partition_function
@@ -69,24 +69,41 @@ def regauged(tn, diagonal):
     return tn
 
 
-def jax_slopes(loss, tn, jit=True):
+def jax_gradients(loss, tn, jit=True):
     """A copy of `tn` that holds the gradient of `loss`."""
     arrays, skeleton = qtn.pack(tn)
-    slope = jax.grad(lambda arrays: loss(qtn.unpack(arrays, skeleton)))
-    return qtn.unpack((jax.jit(slope) if jit else slope)(arrays), skeleton)
+    gradient = jax.grad(lambda arrays: loss(qtn.unpack(arrays, skeleton)))
+    return qtn.unpack(
+        (jax.jit(gradient) if jit else gradient)(arrays), skeleton
+    )
 
 
 def trace_distance(a, b):
     return abs(np.linalg.eigvalsh(np.asarray(a) - np.asarray(b))).sum() / 2
 
 
+def solution_of(gbp):
+    return gbp._environment.solution
+
+
 def kernel_of(gbp):
-    return gbp._driver.solution().frame.kernel
+    return solution_of(gbp).setup.kernel
 
 
-def no_exact():
-    """Make "auto" approximate, as on a network too wide to contract."""
-    return mock.patch.object(policy, "_exact", lambda *_: None)
+def problem_of(tn, terms=None, physical=()):
+    """What `estimate` hands to its ladders."""
+    return read_problem(tn, terms, physical, Settings(max_memory=1e9))
+
+
+class Counted:
+    """An executor that counts the calls that it passes on."""
+
+    def __init__(self, executor):
+        self.executor, self.calls = executor, 0
+
+    def submit(self, call):
+        self.calls += 1
+        return self.executor.submit(call)
 
 
 def kicked_ising(m, n, steps, **options):

@@ -14,17 +14,19 @@ import autoray as ar
 import numpy as np
 import quimb.tensor as qtn
 
-from .. import _backend as bk
-from .._clock import overtime
-from .._ladders import Climb, Problem, Reading, ladders_for
-from .._ladders.ladder import host_survey
-from .._ladders.series import measured
-from .._network import as_network, read_source
+from .._auto.settings import Limits, Settings, require_amounts
+from .._base import backend as bk
+from .._base.budget import DEFAULT_MAX_MEMORY, Budget
+from .._base.clock import overtime
+from .._base.progress import progress_bar
+from .._base.workers import as_executor
+from .._estimate.choose import ladders_for
+from .._estimate.ladder import Problem, Rung, host_cache
+from .._estimate.scheduler import Scheduler
+from .._network.cell import as_network
 from .._network.layers import is_mixed, physical_inds
-from .._progress import progress_bar
-from .._strategy import DEFAULT_MAX_MEMORY, Settings
-from .._strategy.settings import require_amounts
-from .._workers import as_executor
+from .._network.source import read_source
+from .._tasks.measure import Question
 from .notebook import html_table
 from .pictures.history import plot_history
 from .terms import Sites, as_terms
@@ -55,7 +57,7 @@ class Estimate:
     phase: complex
     method: str
     seconds: float
-    history: list[Reading]
+    history: list[Rung]
 
     def __repr__(self) -> str:
         seconds = f"{self.seconds:.{2 if self.seconds < 10 else 0}f} s"
@@ -132,27 +134,28 @@ def estimate(
     """
     began = perf_counter()
     require_amounts(max_time=max_time, target_error=target_error)
-    seed = Settings(seed=seed, max_memory=max_memory).seed  # which checks them
+    settings = Settings(seed=seed, max_memory=max_memory)
     if max_time is None or max_time == math.inf and not target_error:
         raise ValueError(
             "Give a finite max_time, or math.inf with a target_error."
         )
-    problem = read_problem(
-        tn, terms, output_inds, max_memory, max_time, seed, executor
-    )
+    problem = read_problem(tn, terms, output_inds, settings, max_time)
     _require_hermitian(problem)
-    problem = replace(problem, target=target_error or 0.0)
-    climb = Climb(ladders_for(problem), began)
+    problem = replace(
+        problem, executor=as_executor(executor), target=target_error or 0.0
+    )
+    scheduler = Scheduler(ladders_for(problem), began)
     with (
         contextlib.suppress(KeyboardInterrupt),
         _progress(progbar, max_time, began) as report,
     ):
-        climb.run(max_time - (perf_counter() - began), problem.target, report)
-    if math.isnan((best := climb.best).value):
+        scheduler.run(
+            max_time - (perf_counter() - began), problem.target, report
+        )
+    if math.isnan((best := scheduler.best).value):
         with overtime():
-            driver, outcome = problem.solved("auto", 0, 0.0)
-            best = measured(problem, driver, outcome.attempt.name, 0)
-    history, seconds = climb.history or [best], perf_counter() - began
+            best = problem.of_run(problem.solved("auto", Limits(0, None, 0.0)))
+    history, seconds = scheduler.history or [best], perf_counter() - began
     return Estimate(
         float(best.value),
         float(best.error),
@@ -167,15 +170,15 @@ def read_problem(
     tn: Any,
     terms: Any,
     output_inds: Any,
-    max_memory: float,
-    seconds: float,
-    seed: int | None = 0,
-    executor: Any = None,
+    settings: Settings,
+    seconds: float = math.inf,
 ) -> Problem:
-    tn, question = as_network(tn), None
+    """The network and its terms, checked and on the host."""
+    tn, question = as_network(tn), Question()
+    budget = Budget(settings.max_memory, seconds)
     physical = physical_inds(tn, output_inds)
     mixed = terms is not None and is_mixed(tn, output_inds)
-    source = read_source(tn, physical, bool(physical), max_memory, None, mixed)
+    source = read_source(tn, physical, bool(physical), budget, None, mixed)
     if terms is not None:
         if not physical:
             raise ValueError("terms needs a ket, but this network is closed.")
@@ -187,9 +190,9 @@ def read_problem(
                 "terms is empty. Leave it out to estimate the norm."
             )
         question = replace(question, operators=operators)
-    survey = host_survey(source, max_memory, seconds)
+        terms = dict(zip(terms, operators))
     return Problem(
-        _in_double(tn), survey, terms, question, seed, as_executor(executor)
+        _in_double(tn), host_cache(source, budget), terms, question, settings
     )
 
 
@@ -208,8 +211,7 @@ def _in_double(tn: Any) -> Any:
 
 
 def _require_hermitian(problem: Problem) -> None:
-    operators = problem.question.operators if problem.question else ()
-    for where, G in zip(problem.terms or (), operators):
+    for where, G in (problem.terms or {}).items():
         if not np.allclose(G, G.conj().T, atol=1e-6 * abs(G).max()):
             raise ValueError(
                 f"The operator on {where!r} is not Hermitian, so its value "
@@ -228,11 +230,11 @@ def _figures(value: float, error: float) -> str:
 @contextlib.contextmanager
 def _progress(
     shown: bool, total: float, began: float
-) -> Iterator[Callable[[Reading], None]]:
+) -> Iterator[Callable[[Rung], None]]:
     layout = "{desc} |{bar}| {elapsed}"
     with progress_bar(shown, total=total, bar_format=layout) as bar:
 
-        def show(best: Reading) -> None:
+        def show(best: Rung) -> None:
             bar.n = min(perf_counter() - began, total)
             bar.set_description_str(_figures(best.value, best.error))
 

@@ -2,35 +2,37 @@
 
 from __future__ import annotations
 
-import math
 import numbers
 from collections.abc import Hashable, Iterable
-from functools import cached_property
+from dataclasses import fields
 from typing import Any, Self
 
 import quimb.tensor as qtn
 
-from .. import _backend as bk
-from .._clock import time_limit
-from .._errors import warn
-from .._kernels import Messages
-from .._network import Layout, Source, read_source
-from .._observables.marginals import all_marginals
-from .._observables.measure import Correction, Question
-from .._solver import Status
-from .._strategy import (
+from .._auto.cache import NetworkCache
+from .._auto.run import Run
+from .._auto.settings import (
     DEFAULT_MAX_ITERATIONS,
-    DEFAULT_MAX_MEMORY,
-    Driver,
+    Correction,
     Limits,
     Settings,
-    Survey,
 )
-from .answers import Answers
+from .._base import backend as bk
+from .._base.budget import DEFAULT_MAX_MEMORY, Budget
+from .._base.errors import warn
+from .._environments.environment import Environment
+from .._messages.attempt import Status
+from .._messages.kernels.base import Messages
+from .._network.layout import Layout
+from .._network.source import Source, read_source
+from .._tasks.measure import Question
 from .pictures.convergence import plot_convergence
 from .region_graph import RegionGraph, as_request
-from .running import report, run
+from .route import Options, Route
 from .samples import Samples, sample
+
+#: The keywords of `GBP` that are a run's settings.
+SETTINGS = [f.name for f in fields(Settings) if not f.kw_only]
 
 
 class GBP:
@@ -87,11 +89,10 @@ class GBP:
         update: str = "auto",
         max_memory: float = DEFAULT_MAX_MEMORY,
     ) -> None:
-        settings = Settings(
-            as_request(regions),
-            gauge, method, init, damping, diis, seed, update, max_memory,
-        )  # fmt: skip
-        source = self._read(tn, output_inds, max_memory)
+        given = {k: v for k, v in locals().items() if k in SETTINGS}
+        settings = Settings(**given, request=as_request(regions))
+        budget = Budget(max_memory)
+        source = self._read(tn, output_inds, budget)
         self._source, plain = source, source.detached()
         if plain.is_live:
             raise TypeError(
@@ -99,22 +100,18 @@ class GBP:
                 "jax.vmap do not have. Use the one-call methods there, such "
                 "as contract_gbp and compute_local_expectation_gbp."
             )
-        self._driver = Driver(
-            Survey(plain, max_memory, source.is_live), settings
-        )
-        self._driver.prepare()
+        self._run = Run(NetworkCache(plain, budget, source.is_live), settings)
+        self._is_late = False
+        self._run.prepare()
 
-    def _read(self, tn: Any, output_inds: Any, max_memory: float) -> Source:
-        return read_source(tn, output_inds, False, max_memory)
+    def _read(self, tn: Any, output_inds: Any, budget: Budget) -> Source:
+        return read_source(tn, output_inds, False, budget)
 
     def __repr__(self) -> str:
         return (
-            f"{type(self).__name__}(regions={self._driver.attempt.name!r}, "
-            f"status={self.status!r}, iterations={self._driver.sweeps})"
+            f"{type(self).__name__}(regions={self._run.attempt.name!r}, "
+            f"status={self.status!r}, iterations={self._run.sweeps})"
         )
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {k: v for k, v in vars(self).items() if k != "_answers"}
 
     def run(
         self,
@@ -153,12 +150,16 @@ class GBP:
             If the run ends with any status but ``"converged"``.
         """
         limits = Limits(max_iterations, tol, max_time)
-        vars(self).pop("_answers", None)
-        with time_limit(max_time):
-            run(self._driver, limits, info, progbar)
-            if info is not None or max_time is not None:
-                self._answers.log_z(Correction())
-        report(self._answers, info)
+        options = Options(
+            self._run.settings, limits, Correction(progbar=progbar), info
+        )
+        route = Route(self._source, options, self._run)
+        self._is_late = False
+        route.solve()
+        if info is not None or max_time is not None:
+            # the default's clusters count in the time, and are reported
+            route.answer(Question())
+            self._is_late = route.is_late
         return self
 
     @property
@@ -168,7 +169,9 @@ class GBP:
         One of ``"not run"``, ``"converged"``, ``"iteration limit"``,
         ``"time limit"``, ``"diverged"``, ``"collapsed"`` and ``"degenerate"``.
         """
-        outcome = self._driver.outcome
+        if self._is_late:
+            return str(Status.TIME_LIMIT)
+        outcome = self._run.outcome
         return str(outcome.status if outcome else Status.NOT_RUN)
 
     @property
@@ -179,23 +182,23 @@ class GBP:
     @property
     def region_graph(self) -> RegionGraph:
         """The regions in use."""
-        return RegionGraph._of(self._driver)
+        return RegionGraph._of(self._run)
 
     @property
     def mdiffs(self) -> list[float]:
         """The residual of every sweep so far."""
-        return [r for step in self._driver.history for r in step.residuals]
+        return [r for step in self._run.history for r in step.residuals]
 
     @property
     def messages(self) -> Messages:
         """A copy of the state, to pass as ``init`` to another run."""
-        return self._driver.messages()
+        return self._run.messages()
 
     @property
     def log_z(self) -> float:
         """The natural logarithm of ``|Z|``, per cell if it is infinite."""
-        exponent = float(bk.detach(self._source.exponent))
-        return self._answers.log_z(Correction()).real + math.log(10) * exponent
+        log_z = self._route().answer(Question()).values[0]
+        return float(log_z.real) + self._source.log_prefactor
 
     def contract(
         self,
@@ -227,9 +230,7 @@ class GBP:
             In the network's backend and dtype. Under torch and jax it can be
             differentiated once.
         """
-        options = Correction.of(gloops, combine, executor)
-        value = self._answers.value(options, self._source)
-        return value.scalar(self._source, 1, strip_exponent)
+        return self._route(gloops, combine, executor).value(1, strip_exponent)
 
     def marginal(
         self, inds: Any, *, gloops: Any = "auto", combine: str | None = None
@@ -248,22 +249,20 @@ class GBP:
         Tensor
             It sums to 1.
         """
-        layout, named = self._answers.queries.layout, []
+        layout, named = self._environment.layout, []
         for label in _several(inds, layout):
             step, name = layout.split(label)
             if name not in self._source.indices.number:
                 raise ValueError(f"The network has no index {name!r}.")
             named.append((name, step))
-        axes = self._answers.queries.sized(
+        axes = self._environment.groups.sized(
             (layout.index_number[name], step) for name, step in named
         )
         if not named or len(axes) < len(named):
             raise ValueError(
                 f"inds must name one or more distinct bonds, not {inds!r}."
             )
-        options = Correction.of(gloops, combine)
-        question = Question([named], False)
-        joint = self._answers.local(question, options, self._source)
+        joint = self._route(gloops, combine).local(Question([named]))
         joint = joint.reshape(list(axes.values())) / joint.sum()
         return qtn.Tensor(joint, [layout.name_at(*index) for index in named])
 
@@ -275,12 +274,10 @@ class GBP:
         dict
             For each index, a vector that sums to 1.
         """
-        source, answers = self._source, self._answers
-        answers.queries  # noqa: B018 - this refuses a network that is zero
+        source, environment = self._source, self._environment
         if source.is_live:
             warn("marginals() has no gradient. Use marginal(ix), which has.")
-        found = all_marginals(self._driver.solution())
-        like = answers.source.like
+        found, like = environment.marginals(), self._run.cache.source.like
         return {ix: bk.convert(found[ix], like) for ix in source.indices.names}
 
     def sample(
@@ -303,8 +300,7 @@ class GBP:
         -------
         Samples
         """
-        offset = math.log(10) * float(bk.detach(self._source.exponent))
-        return sample(self._answers, n, seed, executor, offset)
+        return sample(self._run, n, seed, executor, self._source.log_prefactor)
 
     def environment(self, tags: Any, which: str | None = None) -> Any:
         """``(1/Z) dZ/dT`` for some tensors ``T``, in the user's basis.
@@ -327,7 +323,7 @@ class GBP:
             raise ValueError(f"which must be 'all' or 'any', not {which!r}.")
         if self._source.is_live:
             warn("An environment is itself a gradient, and has no gradient.")
-        layout, groups = self._answers.queries.layout, []
+        layout, groups = self._environment.layout, []
         for label in _several(tags, layout):
             step, name = layout.split(label)
             if not (found := layout.tensors_named(name)):
@@ -338,7 +334,7 @@ class GBP:
             chosen = set().union(*groups)
         if not chosen:
             raise ValueError(f"No tensor has all of the tags {tags!r}.")
-        array, places = self._answers.queries.environment(sorted(chosen))
+        array, places = self._environment.without(sorted(chosen))
         names = [layout.name_at(layout.names[i], step) for i, step in places]
         return qtn.Tensor(array, names)
 
@@ -354,12 +350,25 @@ class GBP:
         -------
         (Figure, Axes)
         """
-        outcome = self._answers.outcome
-        return plot_convergence(self._driver.history, outcome, ax)
+        title = (
+            f"GBP with regions {self._run.result.attempt.name}: {self.status}"
+        )
+        return plot_convergence(self._run.history, title, ax)
 
-    @cached_property
-    def _answers(self) -> Answers:
-        return Answers(self._driver)
+    def _route(self, gloops: Any = "auto", *rest: Any) -> Route:
+        """The way to this run's answers, with these options for clusters."""
+        correction = Correction(gloops, *rest)
+        if self._is_late and correction.gloops == "auto":
+            correction = Correction(0)
+        options = Options(self._run.settings, correction=correction)
+        return Route(self._source, options, self._run)
+
+    @property
+    def _environment(self) -> Environment:
+        """Without clusters, and for a network that is not zero."""
+        environment = self._run.environment(Correction(0))
+        environment.require_nonzero()
+        return environment
 
 
 def _several(labels: Any, layout: Layout) -> list[Any]:

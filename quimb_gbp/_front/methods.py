@@ -8,12 +8,13 @@ from typing import Any
 
 import quimb.tensor as qtn
 
-from .._network import read_source
+from .._auto.settings import DEFAULT_MAX_ITERATIONS
+from .._base.budget import DEFAULT_MAX_MEMORY, Budget
 from .._network.layers import is_mixed
-from .._observables import Value
-from .._strategy import DEFAULT_MAX_ITERATIONS, DEFAULT_MAX_MEMORY
-from .call import Call
-from .states import Oracle, all_terms, partial_trace
+from .._network.source import read_source
+from .._tasks.value import Value
+from .route import Options, Route
+from .states import all_terms, partial_trace
 
 
 def contract_gbp(
@@ -70,12 +71,11 @@ def contract_gbp(
     RuntimeWarning
         If the value overflows or underflows.
     """
-    options = dict(locals())
-    for name in ("tn", "regions", "output_inds", "strip_exponent"):
-        del options[name]
-    call = Call.of("contract_gbp", regions, options)
-    source = read_source(tn, output_inds, False, max_memory)
-    return call.value(source).scalar(source, 1, strip_exponent)
+    given = dict(locals())
+    del given["tn"], given["output_inds"], given["strip_exponent"]
+    options = Options.of("contract_gbp", **given)
+    source = read_source(tn, output_inds, False, Budget(max_memory))
+    return Route(source, options).value(1, strip_exponent)
 
 
 def norm_gbp(
@@ -105,9 +105,8 @@ def norm_gbp(
     scalar or (scalar, scalar)
         A real number of the state's backend.
     """
-    call = Call.of("norm_gbp", regions, options)
-    source = call.state(psi, output_inds)
-    value = call.value(source)
+    route = _of_state("norm_gbp", psi, regions, False, output_inds, **options)
+    value, source = route.log_z(), route.source
     if squared:
         value = Value(value.phase, 2 * value.log)
         source = replace(source, exponent=2 * source.exponent)
@@ -139,8 +138,8 @@ def partial_trace_gbp(
     array
         By default a Hermitian matrix of trace 1.
     """
-    oracle = _oracle("partial_trace_gbp", psi, regions, options)
-    return partial_trace(oracle, where, normalized, get)
+    route = _of_state("partial_trace_gbp", psi, regions, True, **options)
+    return partial_trace(route, where, normalized, get)
 
 
 def compute_local_expectation_gbp(
@@ -167,8 +166,10 @@ def compute_local_expectation_gbp(
     -------
     scalar or dict
     """
-    oracle = _oracle("compute_local_expectation_gbp", psi, regions, options)
-    return all_terms(oracle, terms, return_all, normalized)
+    route = _of_state(
+        "compute_local_expectation_gbp", psi, regions, True, **options
+    )
+    return all_terms(route, terms, return_all, normalized)
 
 
 def attach_methods() -> None:
@@ -186,10 +187,20 @@ def attach_methods() -> None:
             setattr(owner, function.__name__, function)
 
 
-def _oracle(
-    function: str, psi: Any, regions: Any, options: dict[str, Any]
-) -> Oracle:
-    output_inds = options.pop("output_inds", None)
-    call = Call.of(function, regions, options)
-    mixed = is_mixed(psi, output_inds)
-    return call.oracle(call.state(psi, output_inds, mixed))
+def _of_state(
+    function: str,
+    psi: Any,
+    regions: Any,
+    traces_operators: bool,
+    /,
+    output_inds: Iterable[Hashable] | None = None,
+    gauges: Any = None,
+    **given: Any,
+) -> Route:
+    """The route for a ket's norm, or perhaps for an operator's trace."""
+    options = Options.of(function, regions, **given)
+    mixed = traces_operators and is_mixed(psi, output_inds)
+    budget = Budget(options.settings.max_memory)
+    return Route(
+        read_source(psi, output_inds, True, budget, gauges, mixed), options
+    )

@@ -4,11 +4,10 @@ from __future__ import annotations
 
 from typing import Any
 
-from .._network import Source, read_source
-from .._observables.measure import Correction
-from .gbp import GBP
-from .states import Oracle, all_terms, expectations, partial_trace
-from .terms import Sites
+from .._base.budget import Budget
+from .._network.source import Source, read_source
+from .gbp import GBP, SETTINGS
+from .states import all_terms, expectations, partial_trace
 
 
 class NormGBP(GBP):
@@ -38,16 +37,13 @@ class NormGBP(GBP):
         gauges: Any = None,
         **settings: Any,
     ) -> None:
-        if (
-            unknown := settings.keys()
-            - (GBP.__init__.__kwdefaults__ or {}).keys()
-        ):
+        if unknown := settings.keys() - {"output_inds", *SETTINGS}:
             raise TypeError(f"NormGBP has no option {min(unknown)!r}.")
         self._gauges = gauges
         super().__init__(psi, regions, **settings)
 
-    def _read(self, tn: Any, output_inds: Any, max_memory: float) -> Source:
-        return read_source(tn, output_inds, True, max_memory, self._gauges)
+    def _read(self, tn: Any, output_inds: Any, budget: Budget) -> Source:
+        return read_source(tn, output_inds, True, budget, self._gauges)
 
     def partial_trace(
         self,
@@ -79,8 +75,8 @@ class NormGBP(GBP):
         array or Tensor
             Hermitian, with the ket's indices as rows, in the order of `where`.
         """
-        oracle = self._oracle(Correction.of(gloops, combine, executor))
-        return partial_trace(oracle, where, normalized, get)
+        route = self._route(gloops, combine, executor)
+        return partial_trace(route, where, normalized, get)
 
     def local_expectation(
         self,
@@ -106,8 +102,8 @@ class NormGBP(GBP):
         -------
         scalar
         """
-        oracle = self._oracle(Correction.of(gloops, combine))
-        return expectations(oracle, [(where, G)], normalized)[0]
+        route = self._route(gloops, combine)
+        return expectations(route, [(where, G)], normalized)[0]
 
     def compute_local_expectation(
         self,
@@ -137,13 +133,5 @@ class NormGBP(GBP):
         -------
         scalar or dict
         """
-        oracle = self._oracle(Correction.of(gloops, combine, executor))
-        return all_terms(oracle, terms, return_all, normalized)
-
-    def _oracle(self, options: Correction) -> Oracle:
-        source, answers = self._source, self._answers
-        return Oracle(
-            Sites(source),
-            lambda question: answers.local(question, options, source),
-            lambda: answers.value(options, source).scalar(source, 1, False),
-        )
+        route = self._route(gloops, combine, executor)
+        return all_terms(route, terms, return_all, normalized)

@@ -1,4 +1,4 @@
-"""The public view of a hierarchy of regions."""
+"""The public view of a region graph of regions."""
 
 from __future__ import annotations
 
@@ -6,11 +6,15 @@ from collections.abc import Hashable, Iterable
 from functools import cached_property
 from typing import Any
 
-from .._network import read_shape
-from .._ragged import Ragged
-from .._regions import Hierarchy
-from .._solver import Grouping
-from .._strategy import DEFAULT_MAX_MEMORY, Driver, Request, Survey, planned
+from .._auto.cache import NetworkCache
+from .._auto.policy import listed, planned
+from .._auto.run import Run
+from .._auto.settings import Request
+from .._base.budget import DEFAULT_MAX_MEMORY, Budget
+from .._base.ragged import Ragged
+from .._messages.attempt import Grouping
+from .._network.source import read_shape
+from .._regions.graph import Regions
 from .pictures.regions import draw_regions
 
 Region = frozenset[Any]
@@ -55,25 +59,24 @@ class RegionGraph:
                 f"Finding the sites for {request.name!r} needs the arrays. "
                 "Use GBP(tn, regions).region_graph."
             )
-        survey = Survey(read_shape(tn, output_inds), max_memory)
-        self.name, self._plan = planned(survey, request)
+        cache = NetworkCache(read_shape(tn, output_inds), Budget(max_memory))
+        self.name, self._plan = planned(cache, request)
         self._grouping = Grouping.TENSORS
 
     @classmethod
-    def _of(cls, driver: Driver) -> RegionGraph:
+    def _of(cls, run: Run) -> RegionGraph:
         """The regions of a run."""
-        graph, attempt = cls.__new__(cls), driver.attempt
+        graph, attempt = cls.__new__(cls), run.attempt
         graph.name, graph._grouping = attempt.name, attempt.grouping
-        graph._plan = driver.regions()
+        graph._plan = run.regions()
         return graph
 
     @property
-    def _hierarchy(self) -> Hierarchy:
-        plan = self._plan
-        return plan if isinstance(plan, Hierarchy) else plan.hierarchy
+    def _region_graph(self) -> Regions:
+        return listed(self._plan)
 
     def __repr__(self) -> str:
-        h = self._hierarchy
+        h = self._region_graph
         return (
             f"RegionGraph({self.name!r}, parents={len(h.parents)}, "
             f"children={len(h.children)}, cost={self.cost:.3g})"
@@ -86,17 +89,17 @@ class RegionGraph:
         On a unit cell each member is ``(offset, name)``, and one region
         stands for all its translates.
         """
-        return self._named(self._hierarchy.parents)
+        return self._named(self._region_graph.parents)
 
     @cached_property
     def children(self) -> tuple[Region, ...]:
         """All intersections of parents, in the same form."""
-        return self._named(self._hierarchy.children)
+        return self._named(self._region_graph.children)
 
     @cached_property
     def counting_numbers(self) -> dict[Region, int]:
         """The counting number of every parent and child."""
-        counts = [1] * len(self.parents) + self._hierarchy.counts.tolist()
+        counts = [1] * len(self.parents) + self._region_graph.counts.tolist()
         found: dict[Region, int] = {}
         # in plain BP, several regions can have the same indices
         for region, count in zip(self.parents + self.children, counts):
@@ -110,20 +113,20 @@ class RegionGraph:
         This bounds the work of a sweep. Zeros and contraction order often
         make it far smaller.
         """
-        h = self._hierarchy
+        h = self._region_graph
         return float(h.layout.entries(h.parents).sum())
 
     def draw(self) -> tuple[Any, Any]:
-        """Draw the parents over the network, and the hierarchy beside it.
+        """Draw the parents over the network, and the region graph beside it.
 
         Returns
         -------
         (Figure, array of two Axes)
         """
-        return draw_regions(self._hierarchy, self.name)
+        return draw_regions(self._region_graph, self.name)
 
     def _named(self, regions: Ragged) -> tuple[Region, ...]:
-        layout = self._hierarchy.layout
+        layout = self._region_graph.layout
         return tuple(
             frozenset(name for code in row for name in layout.labels(code))
             for row in regions.rows()
@@ -134,6 +137,4 @@ def as_request(regions: Any) -> Request:
     """What the user's ``regions`` ask for."""
     if not isinstance(regions, RegionGraph):
         return Request.of(regions)
-    plan, groupings = regions._plan, (regions._grouping,)
-    exact = not isinstance(plan, Hierarchy)
-    return Request(plan, regions.name, groupings, automatic=False, exact=exact)
+    return Request.again(regions._plan, regions.name, regions._grouping)

@@ -12,10 +12,13 @@ import autoray as ar
 import numpy as np
 import quimb.tensor as qtn
 
-from .. import _backend as bk
-from .._backend import Array
-from .._network import Layout, Source, lay_out
-from .._observables.measure import Question
+from .._base import backend as bk
+from .._base.backend import Array
+from .._network.arrays import densifier
+from .._network.layout import Layout
+from .._network.reduce import lay_out
+from .._network.source import Source
+from .._tasks.measure import Question
 
 #: The name of a physical index, and the step to its cell.
 Physical = tuple[Hashable, int]
@@ -47,7 +50,7 @@ class Sites:
         (indices,), xp = question.indices, bk.namespace(y)
         sizes = self._sizes(indices)
         rho = y.reshape(math.prod(sizes), -1)
-        if self.source.positive:
+        if self.source.is_norm:
             rho = (rho + bk.conj(rho).T) / 2
         rho = rho / xp.trace(rho)
         if get == "matrix":
@@ -116,10 +119,10 @@ def as_terms(terms: Any) -> Mapping[Any, Any]:
 
 
 def _operator(G: Any, size: int, where: Any) -> Array:
-    if hasattr(G, "toarray"):
-        G = G.toarray()
+    """A term's operator as a dense matrix, checked."""
+    G = densify() if (densify := densifier(G)) else G
     if ar.infer_backend(G) not in ("torch", "jax", "autograd"):
-        G = np.asarray(G.todense() if hasattr(G, "todense") else G)
+        G = np.asarray(G)
         G = G if G.dtype.kind in "fc" else G.astype(float)
     if bk.size(G) != size**2:
         raise ValueError(
@@ -127,6 +130,11 @@ def _operator(G: Any, size: int, where: Any) -> Array:
             f"those sites need a {size}x{size} matrix."
         )
     bk.refuse_transforms([G])
+    if not bk.is_traced(G) and not np.isfinite(bk.to_numpy(G)).all():
+        raise ValueError(
+            f"The operator on {where!r} has NaN or infinite entries. Mend it "
+            "first."
+        )
     return G.reshape(size, size)
 
 

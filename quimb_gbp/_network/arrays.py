@@ -8,12 +8,12 @@ from typing import Any
 import autoray as ar
 import numpy as np
 
-from .. import _backend as bk
-from .._backend import Array
-from .._errors import too_large
+from .._base import backend as bk
+from .._base.backend import Array
+from .._base.budget import Budget
 
 
-def dense_arrays(tensors: dict[int, Any], max_memory: float) -> list[Array]:
+def dense_arrays(tensors: dict[int, Any], budget: Budget) -> list[Array]:
     """The data of quimb tensors, without changing any of them."""
     arrays = [tensor.data for tensor in tensors.values()]
     samples = {(type(x), getattr(x, "dtype", None)): x for x in arrays}
@@ -21,9 +21,9 @@ def dense_arrays(tensors: dict[int, Any], max_memory: float) -> list[Array]:
     if kinds != {"numpy"}:
         arrays = _with_numbers(arrays, kinds)
         samples = {(type(x), getattr(x, "dtype", None)): x for x in arrays}
-    if any(_densifier(x) for x in samples.values()):
+    if any(densifier(x) for x in samples.values()):
         arrays = [
-            _densify(x, tid, tensor, max_memory)
+            _densify(x, tid, tensor, budget)
             for x, (tid, tensor) in zip(arrays, tensors.items())
         ]
         samples = {(type(x), x.dtype): x for x in arrays}
@@ -76,7 +76,7 @@ def _with_numbers(arrays: list[Array], kinds: set[str]) -> list[Array]:
     return arrays
 
 
-def _densifier(x: Array) -> Any:
+def densifier(x: Array) -> Any:
     if ar.infer_backend(x) == "torch":
         return x.to_dense if "sparse" in str(x.layout) else None
     for name in ("to_dense", "toarray", "todense"):
@@ -85,17 +85,18 @@ def _densifier(x: Array) -> Any:
     return None
 
 
-def _densify(x: Array, tid: int, tensor: Any, max_memory: float) -> Array:
+def _densify(x: Array, tid: int, tensor: Any, budget: Budget) -> Array:
     if getattr(x, "fermionic", False):
         raise TypeError(
             f"Tensor {tid} (tags {list(tensor.tags)}) is fermionic. GBP "
             "multiplies entry by entry, which loses fermionic signs: use "
             "quimb's D2BP or boundary contraction for this network."
         )
-    if not (densify := _densifier(x)):
+    if not (densify := densifier(x)):
         return x
-    if (need := 8.0 * math.prod(x.shape)) > max_memory:
-        raise too_large(f"Sparse tensor {tid}, made dense,", need, max_memory)
+    budget.require(
+        f"Sparse tensor {tid}, made dense,", 8.0 * math.prod(x.shape)
+    )
     return densify()
 
 

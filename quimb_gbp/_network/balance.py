@@ -12,9 +12,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from .. import _backend as bk
-from .._clock import check_time
-from .._ragged import Ints, Ragged, equal_rows, pointers
+from .._base import backend as bk
+from .._base.clock import check_time
+from .._base.ragged import Ints, Ragged, equal_rows, pointers
 from .network import Network
 from .reduce import assemble
 from .source import Source
@@ -53,7 +53,7 @@ def balanced(network: Network, gradient: bool = False) -> Network:
     even = even.holding(
         [bk.convert(t.data, network.like) for t in even.layers]
     )
-    return replace(even, tilts=(scales.tilts, logs))
+    return replace(even, diagonal_gauge=(scales.diagonal_gauge, logs))
 
 
 class _Scales:
@@ -63,12 +63,16 @@ class _Scales:
         indices, self.source = source.indices, source
         legs, sizes = indices.legs, indices.size[indices.legs.data]
         #: for each leg, the logarithm that each of its values is raised by
-        self.tilts = Ragged(pointers(sizes), np.zeros(sizes.sum()))
+        self.diagonal_gauge = Ragged(pointers(sizes), np.zeros(sizes.sum()))
         starts = pointers(indices.size)[indices.root[legs.data]]
-        self._value = self.tilts.spread(starts) + self.tilts.column
+        self._value = (
+            self.diagonal_gauge.spread(starts) + self.diagonal_gauge.column
+        )
         # physical indices are read by the user, and so keep their scale
         physical = [k in (source.physical or ()) for k in indices.names]
-        self._free = ~self.tilts.spread(np.array(physical, bool)[legs.data])
+        self._free = ~self.diagonal_gauge.spread(
+            np.array(physical, bool)[legs.data]
+        )
         self._blocks = []
         for members in equal_rows(legs.holding(sizes).sequence_hash()):
             stack = np.array([bk.to_double(source.arrays[i]) for i in members])
@@ -88,7 +92,7 @@ class _Scales:
             self._value
         ).clip(1)
         step = (mean[self._value] - profile) * live / 2
-        self.tilts.data[:] += step
+        self.diagonal_gauge.data[:] += step
         return float(abs(step).max(initial=0))
 
     def tilted(self) -> tuple[list[np.ndarray], np.ndarray]:
@@ -109,13 +113,13 @@ class _Scales:
 
     def _places(self, members: Ints, axis: int, size: int) -> Ints:
         legs = self.source.indices.legs.ptr[members] + axis
-        return self.tilts.ptr[legs, None] + np.arange(size)
+        return self.diagonal_gauge.ptr[legs, None] + np.arange(size)
 
     def _raised(self, members: Ints, logs: np.ndarray) -> np.ndarray:
         for axis, size in enumerate(logs.shape[1:]):
             shape = [-1] + [1] * (logs.ndim - 1)
             shape[1 + axis] = size
-            tilt = self.tilts.data[self._places(members, axis, size)]
+            tilt = self.diagonal_gauge.data[self._places(members, axis, size)]
             logs = logs + tilt.reshape(shape)
         return logs
 

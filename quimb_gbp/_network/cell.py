@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import quimb.tensor as qtn
 
-from .layout import in_cell, step_base
+from .layout import cell_base, in_cell
 
 Link = tuple[str, str, tuple[int, ...]]
 
@@ -175,7 +175,7 @@ def _checked(tn: Any, links: Iterable[Any]) -> tuple[Link, ...]:
                 f"The offset of link {link!r} has length {len(offset)}. All "
                 "offsets need the same length: the lattice's dimension."
             )
-        if 16 * max(map(abs, offset)) > step_base(len(offset)):
+        if 16 * max(map(abs, offset)) > cell_base(len(offset)):
             raise ValueError(
                 f"The offset of link {link!r} is too long for "
                 f"{len(offset)} dimensions. Use a larger cell, and at most 10 "

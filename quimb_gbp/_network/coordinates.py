@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from .._ragged import Ints
+from .._base.ragged import Ints
 from .layout import Layout
 
 # "I2,3", "s2,3", "CELL2,3" and "I(2, 3, 'A')"

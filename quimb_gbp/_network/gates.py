@@ -10,9 +10,9 @@ from collections.abc import Hashable
 import networkx as nx
 import numpy as np
 
-from .. import _backend as bk
-from .._backend import Array
-from .._ragged import Ints
+from .._base import backend as bk
+from .._base.backend import Array
+from .._base.ragged import Ints
 from .source import Source
 
 # "I2,3", "I(2, 3, 'A')", and their copies in a tiling, such as "I0@1,2"

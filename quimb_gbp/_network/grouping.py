@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._ragged import Ints, Ragged, classify, components, scramble
+from .._base.ragged import Ints, Ragged, classify, components, scramble
 from .gates import split_gates, tagged_sites
 from .source import Source
 
@@ -94,7 +94,7 @@ def _layers(source: Source, origin: Ints) -> Ints:
     indices, count = source.indices, len(origin)
     legs = indices.legs.holding(indices.root[indices.legs.data])
     place = scramble(
-        legs.spread(source.factor), indices.step[indices.legs.data]
+        legs.spread(source.factor), indices.cell[indices.legs.data]
     )
     places = Ragged.from_pairs(legs.data, place, len(indices.size))
     between = places.reduce(np.minimum, places.data) != places.reduce(

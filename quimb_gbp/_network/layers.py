@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import quimb.tensor as qtn
 
-from .._ragged import Ints, classify
+from .._base.ragged import Ints, classify
 from .cell import UnitCell
 
 #: The tensors of a site are joined only while no bond grows past this size,

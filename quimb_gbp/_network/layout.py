@@ -17,7 +17,7 @@ from typing import Any
 
 import numpy as np
 
-from .._ragged import Ints, Ragged, components
+from .._base.ragged import Ints, Ragged, components
 
 
 def in_cell(name: Hashable, cell: Iterable[int]) -> str:
@@ -25,7 +25,7 @@ def in_cell(name: Hashable, cell: Iterable[int]) -> str:
     return f"{name}@{','.join(map(str, cell))}"
 
 
-def step_base(dim: int) -> int:
+def cell_base(dim: int) -> int:
     """The radix in which offsets of `dim` dimensions are packed."""
     return 2 ** min(12, 40 // max(dim, 1))
 
@@ -34,12 +34,12 @@ def pack(offsets: Any) -> Any:
     """The step of each offset, which runs along the last axis."""
     offsets = np.asarray(offsets, dtype=np.int64)
     dim = offsets.shape[-1]
-    return offsets @ step_base(dim) ** np.arange(dim)
+    return offsets @ cell_base(dim) ** np.arange(dim)
 
 
 def unpack(step: int, dim: int) -> tuple[int, ...]:
     """The offset of a step."""
-    base, offset = step_base(dim), []
+    base, offset = cell_base(dim), []
     for _ in range(dim):
         offset.append(int((step + base // 2) % base - base // 2))
         step = (step - offset[-1]) // base
@@ -61,7 +61,7 @@ class Layout:
     index_number: dict[Hashable, int]
     index_size: Ints
     index_variable: Ints
-    index_step: Ints
+    index_cell: Ints
     #: the index that each is linked to in another cell, or itself
     index_root: Ints
     #: each variable's indices, in the order in which they are fused
@@ -119,12 +119,12 @@ class Layout:
 
     def tensors_named(self, name: Any) -> list[int]:
         """The tensors with a tag, or a tid."""
-        if isinstance(name, numbers.Integral) and name in self.tagged:
-            return self.tagged[int(name)]
-        # the site types of quimb's infinite networks need not be strings
-        if self.dim or isinstance(name, str):
-            return self.tagged.get(str(name), [])
-        return []
+        # the site types of quimb's infinite networks need not be strings, and
+        # come before tids
+        if (self.dim or isinstance(name, str)) and str(name) in self.tagged:
+            return self.tagged[str(name)]
+        is_tid = isinstance(name, numbers.Integral)
+        return self.tagged.get(int(name), []) if is_tid else []
 
     def has_offset(self, label: Any) -> bool:
         """Whether `label` is ``(offset, name)`` on an infinite lattice."""
@@ -145,7 +145,7 @@ class Layout:
             raise ValueError(
                 f"The offset in {label!r} must have {self.dim} entries."
             )
-        if max(map(abs, offset)) > step_base(self.dim) // 4:
+        if max(map(abs, offset)) > cell_base(self.dim) // 4:
             raise ValueError(f"The offset in {label!r} is too far away.")
         return int(pack(offset)), name
 
@@ -154,7 +154,15 @@ class Layout:
         variable = int(self.index_variable[index])
         if variable < 0:
             return None
-        return variable + self.count * (int(self.index_step[index]) + step)
+        return variable + self.count * (int(self.index_cell[index]) + step)
+
+    def index_axes(self, codes: Iterable[int]) -> dict[Hashable, int]:
+        """The (index, cell) and the size of each index that codes fuse."""
+        return {
+            (i, code // self.count): int(self.index_size[i])
+            for code in codes
+            for i in self.fused[code % self.count].tolist()
+        }
 
     def name_at(self, name: Hashable, step: int) -> Hashable:
         """An index's name; in another cell, the one from `UnitCell.tile`."""
@@ -169,7 +177,7 @@ class Layout:
         if not self.dim:
             return [self.names[i] for i in indices]
         return [
-            (unpack(step - self.index_step[i], self.dim), self.names[i])
+            (unpack(step - self.index_cell[i], self.dim), self.names[i])
             for i in indices
         ]
 

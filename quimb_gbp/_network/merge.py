@@ -8,10 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from .. import _backend as bk
-from .._backend import Array
-from .._clock import check_time
-from .._scaled import Term, contract_terms
+from .._base import backend as bk
+from .._base.backend import Array
+from .._base.clock import check_time
+from .._contract.product import Term
+from .._contract.scaled import contract_terms
 
 #: One factor's tensors with their labels, and its own labels and sizes.
 Job = tuple[list[Term], dict[Any, int]]

@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from .. import _backend as bk
-from .._backend import Array
-from .._ragged import Ints, Ragged
-from .._scaled import Term
+from .._base import backend as bk
+from .._base.backend import Array
+from .._base.ragged import Ints, Ragged
+from .._contract.product import Term
 from .layout import Layout
 from .source import Source
-from .tables import Tables
+from .stacks import Stacks
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,14 +63,14 @@ class Network:
     """
 
     layout: Layout
-    layers: tuple[Tables, ...]
+    layers: tuple[Stacks, ...]
     source: Source
     recipe: Recipe
     #: the logarithm of what each layer of each factor has been divided by
     logs: np.ndarray
     #: if `source` is the user's but balanced: the logarithms that each leg's
     #: values, and each tensor, were raised by
-    tilts: tuple[Ragged, np.ndarray] | None = None
+    diagonal_gauge: tuple[Ragged, np.ndarray] | None = None
 
     @property
     def like(self) -> Array:
@@ -94,15 +94,19 @@ class Network:
 
     def gain(self, tensor: int) -> np.ndarray:
         """What balancing has multiplied each entry of a tensor by."""
-        assert self.tilts is not None
+        assert self.diagonal_gauge is not None
         legs = range(*self.source.indices.legs.ptr[tensor : tensor + 2])
-        logs = sum(np.ix_(*(self.tilts[0][leg] for leg in legs)))
-        return np.exp(logs + self.tilts[1][tensor])
+        logs = sum(np.ix_(*(self.diagonal_gauge[0][leg] for leg in legs)))
+        return np.exp(logs + self.diagonal_gauge[1][tensor])
 
     def holding(self, data: list[Array]) -> Network:
         """The same network with other entries in each layer."""
         layers = tuple(t.holding(x) for t, x in zip(self.layers, data))
         return replace(self, layers=layers)
+
+    def on_host(self) -> Network:
+        """The same network in plain NumPy arrays."""
+        return self.holding([bk.to_numpy(layer.data) for layer in self.layers])
 
     def normalised(self) -> Network:
         """The same network with each array's scale moved to `logs`.
@@ -110,11 +114,11 @@ class Network:
         All but a norm lose each array's overall phase too. Tensors then count
         as non-negative, or as conjugates, if they are so up to a factor.
         """
-        scales = [bk.nonzero(tables.peaks()) for tables in self.layers]
+        scales = [bk.nonzero(stacks.peaks()) for stacks in self.layers]
         flat = not self.layout.layered
         if self.source.physical is None and not self.nonnegative:
-            for k, tables in enumerate(self.layers):
-                sums = tables.scaled(scales[k]).per_array(lambda m: m.sum(1))
+            for k, stacks in enumerate(self.layers):
+                sums = stacks.scaled(scales[k]).per_array(lambda m: m.sum(1))
                 scales[k] = scales[k] * np.sign(bk.nonzero(sums))
         layers = [t.scaled(scale) for t, scale in zip(self.layers, scales)]
         data = layers[0].data
@@ -129,7 +133,7 @@ class Network:
 
     @property
     def is_live(self) -> bool:
-        return any(bk.is_live(tables.data) for tables in self.layers)
+        return any(bk.is_live(stacks.data) for stacks in self.layers)
 
     @property
     def log_scale(self) -> complex:
@@ -137,7 +141,7 @@ class Network:
         return complex(self.logs.sum())
 
     def require_finite(self) -> None:
-        layers = [bk.detach(tables.data) for tables in self.layers]
+        layers = [bk.detach(stacks.data) for stacks in self.layers]
         if not all(bool(bk.namespace(x).isfinite(x).all()) for x in layers):
             self.source.require_finite()
 
@@ -154,14 +158,14 @@ class Network:
         axes = self.layout.axes
         if not self.layout.layered or (axes[:, 0] != axes[:, 1]).any():
             return False
-        ket, bra = (bk.detach(tables.data) for tables in self.layers)
+        ket, bra = (bk.detach(stacks.data) for stacks in self.layers)
         slack = 1e-5 if bk.is_single(ket) else 1e-12
         return bool(abs(ket.conj() - bra).max() <= slack * abs(ket).max())
 
     @cached_property
     def density(self) -> np.ndarray:
         """The share of each factor's entries that may be non-zero."""
-        tables = self.layers[0]
-        if self.layout.layered or bool((tables.data != 0).all()):
-            return np.ones(len(tables.size))
-        return tables.per_array(lambda m: (m != 0).sum(1)) / tables.size
+        stacks = self.layers[0]
+        if self.layout.layered or bool((stacks.data != 0).all()):
+            return np.ones(len(stacks.size))
+        return stacks.per_array(lambda m: (m != 0).sum(1)) / stacks.size

@@ -8,14 +8,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .. import _backend as bk
-from .._backend import Array
-from .._ragged import Ints, Ragged, classify, scramble
+from .._base import backend as bk
+from .._base.backend import Array
+from .._base.ragged import Ints, Ragged, classify, scramble
 from .layout import Layout
 from .merge import Job, merge_all
 from .network import Network, Recipe
 from .source import Source
-from .tables import Tables
+from .stacks import Stacks
 
 
 class _Legs(NamedTuple):
@@ -59,7 +59,7 @@ def lay_out(source: Source) -> tuple[Layout, Recipe]:
         index_number=indices.number,
         index_size=indices.size,
         index_variable=variable[indices.root],
-        index_step=step,
+        index_cell=step,
         index_root=indices.root,
         fused=Ragged.from_pairs(variable[kets_first], kets_first, count),
         tids=source.tids,
@@ -102,15 +102,17 @@ def assemble(
 def rebuilt(network: Network, tensors: list[Array]) -> Network:
     """`network` as a function of the user's tensors, on the same scales."""
     source, arrays = network.source, list(tensors)
-    if network.tilts is not None:
+    if network.diagonal_gauge is not None:
         arrays = [x * network.gain(i) for i, x in enumerate(arrays)]
     arrays += [bk.to_double(x) for x in source.arrays[len(arrays) :]]
     fresh = assemble(
         replace(source, arrays=arrays), (network.layout, network.recipe)
     )
     logs = network.logs - fresh.logs
-    if network.tilts is not None:
-        np.add.at(logs, (source.layer, source.factor), network.tilts[1])
+    if network.diagonal_gauge is not None:
+        np.add.at(
+            logs, (source.layer, source.factor), network.diagonal_gauge[1]
+        )
     layers = tuple(t.scaled(np.exp(own)) for t, own in zip(fresh.layers, logs))
     return replace(network, source=fresh.source, layers=layers)
 
@@ -118,7 +120,7 @@ def rebuilt(network: Network, tensors: list[Array]) -> Network:
 def _centred_steps(source: Source) -> Ints:
     """Count steps from each bond's first factor, so that twins agree."""
     axes, root = source.indices.legs, source.indices.root
-    step = source.indices.step
+    step = source.indices.cell
     if not source.links:
         return step
     index = root[axes.data]
@@ -171,7 +173,7 @@ def _job(
     return terms, recipe.axes(layout, factor, terms)
 
 
-def _tabulate(pieces: list[Array], layout: Layout, live: bool) -> Tables:
+def _tabulate(pieces: list[Array], layout: Layout, live: bool) -> Stacks:
     """Stack arrays whose variables have the same sizes."""
     shapes: dict[Any, int] = {}
     shape = np.array([shapes.setdefault(x.shape, len(shapes)) for x in pieces])
@@ -186,4 +188,4 @@ def _tabulate(pieces: list[Array], layout: Layout, live: bool) -> Tables:
         if (shape[members] != shape[members[0]]).any():
             block = [x.reshape(-1) for x in block]
         matrices.append(bk.stack_rows(block, mixed=live))
-    return Tables.from_blocks(blocks, matrices)
+    return Stacks.from_blocks(blocks, matrices)

@@ -11,8 +11,8 @@ from itertools import combinations
 
 import numpy as np
 
-from .. import _backend as bk
-from .._ragged import Ints, components, pointers
+from .._base import backend as bk
+from .._base.ragged import Ints, components, pointers
 from .network import Network
 
 # The blocks of a finite sum reach at least this share of its bonds.

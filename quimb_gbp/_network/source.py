@@ -12,9 +12,10 @@ import autoray as ar
 import numpy as np
 import quimb.tensor as qtn
 
-from .. import _backend as bk
-from .._backend import Array
-from .._ragged import Ints, Ragged, classify, components, pointers
+from .._base import backend as bk
+from .._base.backend import Array
+from .._base.budget import Budget
+from .._base.ragged import Ints, Ragged, classify, components, pointers
 from .arrays import dense_arrays
 from .cell import UnitCell, as_network
 from .layers import find_layers, ket_factors, norm_tensors, physical_inds
@@ -34,7 +35,7 @@ class Indices:
     legs: Ragged
     #: a link makes its second index an alias of its first, some cells away
     root: Ints
-    step: Ints
+    cell: Ints
 
     @classmethod
     def of(
@@ -89,7 +90,7 @@ class Source:
     physical: frozenset[Hashable] | None
     sites: SiteNames
     #: whether its value is known to be positive, as a norm is
-    positive: bool
+    is_norm: bool
     #: simple update's weights on some bonds, which the arrays include
     weights: dict[Hashable, np.ndarray] = field(default_factory=dict)
 
@@ -109,6 +110,11 @@ class Source:
         kinds = dict(zip(map(type, self.arrays), self.arrays)).values()
         on_host = all(isinstance(x, np.ndarray | np.generic) for x in kinds)
         return not on_host and any(map(bk.is_live, self.arrays))
+
+    @property
+    def log_prefactor(self) -> float:
+        """What the network's exponent adds to ln Z."""
+        return math.log(10) * float(bk.detach(self.exponent))
 
     def detached(self) -> Source:
         """The same tensors, cut off from automatic differentiation."""
@@ -170,7 +176,7 @@ def read_source(
     tn: Any,
     output_inds: Iterable[Hashable] | None,
     norm: bool,
-    max_memory: float,
+    budget: Budget,
     gauges: Any = None,
     mixed: bool = False,
 ) -> Source:
@@ -179,9 +185,9 @@ def read_source(
     A `mixed` state is an operator network, whose trace is read as a norm.
     """
     if mixed:
-        return _traced(tn, read_source(tn, (), False, max_memory, gauges))
+        return _traced(tn, read_source(tn, (), False, budget, gauges))
     source, tensors = _read(as_network(tn), output_inds, norm)
-    arrays = dense_arrays(tensors, max_memory)
+    arrays = dense_arrays(tensors, budget)
     if gauges is not None:
         weights = bond_weights(tn, gauges)
         arrays = with_weights(arrays, source.inds, weights)
@@ -217,7 +223,7 @@ def _traced(rho: Any, flat: Source) -> Source:
         factor=np.tile(_closed_factors(rho, upper), 2),
         layer=np.repeat([0, 1], count),
         physical=frozenset(upper.values()),
-        positive=False,
+        is_norm=False,
         weights={},
     )
 
@@ -241,6 +247,14 @@ def _read(
     links: list[Any] = []
     if isinstance(cell, UnitCell):
         tn, links = cell.tn, list(cell.links)
+    if (
+        not bk.is_traced(tn.exponent)
+        and not float(bk.detach(tn.exponent)) < math.inf
+    ):
+        raise ValueError(
+            f"The network's exponent is {tn.exponent}. Set tn.exponent to a "
+            "finite number."
+        )
     tensors = dict(tn.tensor_map) or {0: qtn.Tensor(1.0)}
     physical = None
     if norm:
@@ -273,7 +287,7 @@ def _read(
         exponent=(1 + norm) * tn.exponent,
         physical=physical,
         sites=SiteNames(tn, len(own)),
-        positive=norm,
+        is_norm=norm,
     )
     return source, tensors
 

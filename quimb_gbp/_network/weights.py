@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from .. import _backend as bk
-from .._backend import Array
+from .._base import backend as bk
+from .._base.backend import Array
 from .cell import UnitCell, as_network
 
 

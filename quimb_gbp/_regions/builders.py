@@ -11,11 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import too_large
-from .._network import Layout
+from .._base.budget import Budget
+from .._base.ragged import Ints, Ragged, classify, scramble
 from .._network.coordinates import find_coordinates
-from .._network.layout import pack
-from .._ragged import Ints, Ragged, classify, scramble
+from .._network.layout import Layout, pack
 from .cages import MOST_FACES, cages
 from .rings import loops, plaquettes
 from .sets import contained, distinct, holders, maximal, overlaps, pair_count
@@ -25,7 +24,7 @@ class Builder(ABC):
     """A recipe for parent regions."""
 
     @abstractmethod
-    def _build(self, layout: Layout, max_memory: float) -> Ragged:
+    def _build(self, layout: Layout, budget: Budget) -> Ragged:
         """Rows of variable codes."""
 
 
@@ -75,7 +74,7 @@ class Plaquettes(Builder):
 
     kind: str
 
-    def _build(self, layout: Layout, max_memory: float) -> Ragged:
+    def _build(self, layout: Layout, budget: Budget) -> Ragged:
         return variables_of(plaquettes(layout), layout, self.kind)
 
 
@@ -83,7 +82,7 @@ class Plaquettes(Builder):
 class Stars(Builder):
     """What the preset ``"r1-stars"`` stands for."""
 
-    def _build(self, layout: Layout, max_memory: float) -> Ragged:
+    def _build(self, layout: Layout, budget: Budget) -> Ragged:
         return stars(plaquettes(layout), layout)
 
 
@@ -117,8 +116,8 @@ class Loops(Builder):
         _counts("max_length", [self.max_length], 2)
         _require_kind(self.kind)
 
-    def _build(self, layout: Layout, max_memory: float) -> Ragged:
-        found = loops(layout, self.max_length, max_memory)
+    def _build(self, layout: Layout, budget: Budget) -> Ragged:
+        found = loops(layout, self.max_length, budget)
         return variables_of(found, layout, self.kind)
 
 
@@ -144,7 +143,7 @@ class Cages(Builder):
             _counts("sizes", self.sizes, 1)
         _require_kind(self.kind)
 
-    def _build(self, layout: Layout, max_memory: float) -> Ragged:
+    def _build(self, layout: Layout, budget: Budget) -> Ragged:
         rings = plaquettes(layout)
         closed = cages(rings, layout)
         if not len(closed):
@@ -208,15 +207,16 @@ class Joined(Builder):
                 f"{self.regions!r}."
             )
 
-    def _build(self, layout: Layout, max_memory: float) -> Ragged:
+    def _build(self, layout: Layout, budget: Budget) -> Ragged:
         builder = self.regions
         builder = NAMED[builder] if isinstance(builder, str) else builder
         count = layout.count
-        base = maximal(builder._build(layout, max_memory).as_sets(), count)
+        base = maximal(builder._build(layout, budget).as_sets(), count)
         if not len(base):
             return base
-        if (need := 64 * pair_count(base, base, count)) > max_memory:
-            raise too_large("Joining these regions", need, max_memory)
+        budget.require(
+            "Joining these regions", 64 * pair_count(base, base, count)
+        )
         placed, pieces = zip(*overlaps(base, base, count))
         a, b, shift = map(np.concatenate, zip(*placed))
         shared = Ragged.join(pieces)
@@ -240,8 +240,7 @@ class Joined(Builder):
             step, member = np.divmod(groups.data, n)
             extra = beside.take(member).shifted(n * step)
             need = 64.0 * len(extra.data) * self.size * base.lengths.max()
-            if need > max_memory:
-                raise too_large("Joining these regions", need, max_memory)
+            budget.require("Joining these regions", need)
             old = groups.take(extra.spread(groups.owner))
             grown = Ragged.from_pairs(
                 np.concatenate([old.owner, np.arange(len(old))]),
@@ -272,7 +271,7 @@ class Windows(Builder):
     def __post_init__(self) -> None:
         _counts("shape", self.shape, 1)
 
-    def _build(self, layout: Layout, max_memory: float) -> Ragged:
+    def _build(self, layout: Layout, budget: Budget) -> Ragged:
         if not layout.dim:
             return _boxes(layout, self.shape, sliding=True)
         cells = list(product(*map(range, _fit(self.shape, layout.dim))))
@@ -299,7 +298,7 @@ class Blocks(Builder):
     def __post_init__(self) -> None:
         _counts("shape", self.shape, 1)
 
-    def _build(self, layout: Layout, max_memory: float) -> Ragged:
+    def _build(self, layout: Layout, budget: Budget) -> Ragged:
         if layout.dim:
             raise ValueError(
                 "Blocks break the translations of a unit cell. Use "

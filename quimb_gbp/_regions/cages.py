@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._clock import check_time
-from .._compiled import compiled, helper
-from .._errors import TooLargeError
-from .._network import Layout
-from .._ragged import Ints, Ragged
+from .._base.clock import check_time
+from .._base.compiled import compiled, helper
+from .._base.errors import TooLargeError
+from .._base.ragged import Ints, Ragged
+from .._network.layout import Layout
 from .sets import contained, distinct, holders
 
 #: The most plaquettes that a cage may have.

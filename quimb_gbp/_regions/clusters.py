@@ -14,12 +14,13 @@ from typing import Any
 
 import numpy as np
 
-from .._clock import check_time
-from .._errors import TooLargeError
-from .._network import Layout
-from .._ragged import Ints, Ragged, classify, pointers
+from .._base.budget import Budget
+from .._base.clock import check_time
+from .._base.errors import TooLargeError
+from .._base.ragged import Ints, Ragged, classify, pointers
+from .._network.layout import Layout
 from .gloops import Neighbours, Shape, gloops_in, reach
-from .hierarchy import counting_numbers, intersections
+from .graph import counting_numbers, intersections
 from .sets import Placed, contained, distinct, maximal, strictly_nested
 
 # The smallest loops are sought up to this size.
@@ -121,15 +122,15 @@ def smallest_size(layout: Layout, centres: Sequence[list[int]]) -> int:
     return size
 
 
-def closed(regions: Ragged, count: int, max_memory: float) -> Expansion:
+def closed(regions: Ragged, count: int, budget: Budget) -> Expansion:
     """Any regions, with all their intersections."""
     parents = maximal(regions.as_sets(), count)
-    both = Ragged.join([parents, intersections(parents, count, max_memory)])
+    both = Ragged.join([parents, intersections(parents, count, budget)])
     return _series(both, count, [int(both.lengths.max(initial=0))])
 
 
 def closed_around(
-    regions: Ragged, count: int, centre: list[int], max_memory: float
+    regions: Ragged, count: int, centre: list[int], budget: Budget
 ) -> Expansion:
     """The translates of `regions` that hold `centre`, and where they meet."""
     regions = distinct(regions.as_sets(), count)
@@ -140,7 +141,7 @@ def closed_around(
     )
     # these stay where they are, so they are numbered as on a finite network
     codes, local = np.unique(moved.data, return_inverse=True)
-    found = closed(moved.holding(local), len(codes), max_memory)
+    found = closed(moved.holding(local), len(codes), budget)
     clusters = found.clusters.holding(codes[found.clusters.data])
     return Expansion(clusters, found.owner, found.counts)
 

@@ -11,11 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._clock import check_time
-from .._compiled import compiled
-from .._errors import TooLargeError
-from .._network import Layout
-from .._ragged import Ints, Ragged
+from .._base.clock import check_time
+from .._base.compiled import compiled
+from .._base.errors import TooLargeError
+from .._base.ragged import Ints, Ragged
+from .._network.layout import Layout
 from .sets import holders
 
 # One search finds at most this many loops, in at most this many steps.

@@ -6,25 +6,24 @@ from collections.abc import Hashable
 from dataclasses import replace
 from typing import Any
 
-from .._network import Layout
-from .._ragged import Ragged
+from .._base.budget import Budget
+from .._base.ragged import Ragged
+from .._network.layout import Layout
 from .builders import NAMED, Builder
-from .hierarchy import Hierarchy, bethe_hierarchy, kikuchi_hierarchy
+from .graph import Regions, bethe_regions, kikuchi_regions
 
 
-def named_hierarchy(
-    layout: Layout, regions: Any, max_memory: float
-) -> Hierarchy:
-    """The hierarchy of a preset, a builder, a list or another hierarchy."""
-    if isinstance(regions, Hierarchy):
-        return _refit(regions, layout, max_memory)
+def named_regions(layout: Layout, regions: Any, budget: Budget) -> Regions:
+    """The region graph of a preset, a builder, a list or another hierarchy."""
+    if isinstance(regions, Regions):
+        return _refit(regions, layout, budget)
     if isinstance(regions, str):
         regions = NAMED[regions]
     if isinstance(regions, Builder):
-        parents = regions._build(layout, max_memory)
+        parents = regions._build(layout, budget)
     else:
         parents = Ragged.from_rows(_listed(layout, row) for row in regions)
-    return kikuchi_hierarchy(layout, parents, max_memory)
+    return kikuchi_regions(layout, parents, budget)
 
 
 def _listed(layout: Layout, region: list[Any]) -> list[int]:
@@ -44,31 +43,29 @@ def _listed(layout: Layout, region: list[Any]) -> list[int]:
     return codes
 
 
-def _refit(
-    hierarchy: Hierarchy, layout: Layout, max_memory: float
-) -> Hierarchy:
+def _refit(region_graph: Regions, layout: Layout, budget: Budget) -> Regions:
     """The same regions on another network, by name or else by position."""
-    old = hierarchy.layout
+    old = region_graph.layout
     renamed = set(old.names) != set(layout.names)
     reordered = not renamed and old.names != layout.names
     if not reordered and old.matches(layout):
-        return replace(hierarchy, layout=layout)
+        return replace(region_graph, layout=layout)
     if renamed or old.dim != layout.dim:
         raise ValueError(
             "This RegionGraph was built for a network of another shape. Build "
             "one for this network, with RegionGraph(tn, regions)."
         )
-    if hierarchy.bethe:
-        return bethe_hierarchy(layout)
+    if region_graph.bethe:
+        return bethe_regions(layout)
     rows = []
-    for row in hierarchy.parents.rows():
+    for row in region_graph.parents.rows():
         labels = (layout.split(k) for code in row for k in old.labels(code))
         codes = (
             layout.index_code(layout.index_number[name], step)
             for step, name in labels
         )
         rows.append([code for code in codes if code is not None])
-    return kikuchi_hierarchy(layout, Ragged.from_rows(rows), max_memory)
+    return kikuchi_regions(layout, Ragged.from_rows(rows), budget)
 
 
 def listed_factors(

@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._compiled import compiled, helper
-from .._ragged import Ints
+from .._base.compiled import compiled, helper
+from .._base.ragged import Ints
 
 #: A loop of more tensors than this is a plaquette only if one of its bonds
 #: would otherwise have none.

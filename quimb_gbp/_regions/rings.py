@@ -8,12 +8,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._clock import check_time
-from .._errors import TooLargeError
-from .._network import Layout
+from .._base.budget import Budget
+from .._base.clock import check_time
+from .._base.errors import TooLargeError
+from .._base.ragged import Ints, Ragged, pointers
 from .._network.coordinates import find_coordinates
-from .._network.layout import pack
-from .._ragged import Ints, Ragged, pointers
+from .._network.layout import Layout, pack
 from .ring_search import MOST_PATHS, Graph, search, strip_trees
 from .sets import distinct
 
@@ -58,7 +58,7 @@ def _is_sheet(rings: Ragged, layout: Layout) -> bool:
     return bool(equal and large and coverage(rings, layout).max() <= 2)
 
 
-def loops(layout: Layout, max_length: int, max_memory: float) -> Ragged:
+def loops(layout: Layout, max_length: int, budget: Budget) -> Ragged:
     """Every loop through at most `max_length` factors that does not wind."""
     steps = _steps(layout) if layout.dim else _windings(layout)
     graph = _adjacency(layout, steps)
@@ -70,7 +70,7 @@ def loops(layout: Layout, max_length: int, max_memory: float) -> Ragged:
     found = []
     for length in range(2 * max_length):
         step, node = np.divmod(path[:, -1], nodes)
-        if 24.0 * around.lengths[node].sum() * (length + 2) > max_memory:
+        if 24.0 * around.lengths[node].sum() * (length + 2) > budget.memory:
             raise TooLargeError(
                 f"There are too many loops of up to {max_length} tensors for "
                 "the memory limit. Lower max_length, or raise max_memory."

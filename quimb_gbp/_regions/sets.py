@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._clock import check_time
-from .._ragged import Ints, Ragged, classify, pointers
+from .._base.clock import check_time
+from .._base.ragged import Ints, Ragged, classify, pointers
 
 # Joins run in pieces of about this many pairs, which stay in the cache.
 _CHUNK = 2**14

@@ -11,7 +11,7 @@ import quimb.tensor as qtn
 from scipy.integrate import quad
 
 from .._front.gbp import GBP
-from .._network import UnitCell
+from .._network.cell import UnitCell
 from ._lattice import Bond, build
 
 _SPIN = np.array([1.0, -1.0])
@@ -103,13 +103,13 @@ def villain_exact(beta: float) -> Thermodynamics:
     def a(angle: float) -> float:
         return (1 + z * z) ** 2 - 2 * z * z * math.cos(angle)
 
-    def slope(angle: float, root: float) -> float:
+    def gradient(angle: float, root: float) -> float:
         da = 4 * z * (1 + z * z - math.cos(angle))
         return (da + (a(angle) * da - 8 * z**3) / root) / (a(angle) + root)
 
     log_z = np.logaddexp(beta, -beta)
     log_z += mean(lambda angle, root: math.log((a(angle) + root) / 2)) / 4
-    energy = -z - (1 - z * z) * mean(slope) / 4
+    energy = -z - (1 - z * z) * mean(gradient) / 4
     return Thermodynamics(float(log_z), energy, float(log_z + beta * energy))
 
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import quimb.tensor as qtn
 
-from .._network import UnitCell
+from .._network.cell import UnitCell
 
 #: From a site of this cell to a site of the cell at an offset.
 Bond = tuple[str, str, tuple[int, ...]]

@@ -150,7 +150,17 @@ def test_parametrised_tensors_and_circuit_amplitudes():
     assert tn.contract_gbp() == pytest.approx(math.sin(0.35), rel=1e-9)
 
 
-def test_abelian_arrays_work_and_fermionic_ones_are_refused():
+@pytest.mark.parametrize("regions, error", [("exact", 1e-10), ("r2", 1e-6)])
+def test_abelian_states_and_operators_give_exact_values(regions, error):
+    edges = qtn.edges_2d_square(2, 2)
+    psi = sr.TN_abelian_from_edges_rand("U1", edges, 4, phys_dim=2, seed=1)
+    terms = sr.ham_heisenberg_from_edges("U1", edges)
+    expected = psi.compute_local_expectation_exact(terms, optimize="greedy")
+    found = psi.compute_local_expectation_gbp(terms, regions)
+    assert found == pytest.approx(expected, abs=error)
+
+
+def test_an_abelian_norm_works_and_a_fermionic_one_is_refused():
     edges = [(0, 1), (1, 2), (1, 3)]
     psi = sr.TN_abelian_from_edges_rand(
         "Z2", edges, bond_dim=4, phys_dim=2, seed=1

@@ -8,9 +8,10 @@ import torch
 from helpers import exact, grid, kicked_ising, log_z, mapped
 
 import quimb_gbp as qg
-from quimb_gbp._network import read_source
-from quimb_gbp._solver import Grouping
-from quimb_gbp._strategy import Survey
+from quimb_gbp._auto.cache import NetworkCache
+from quimb_gbp._base.budget import Budget
+from quimb_gbp._messages.attempt import Grouping
+from quimb_gbp._network.source import read_source
 
 pytestmark = pytest.mark.usefixtures("approximate")
 PSI = qg.models.random_peps(4, 4, 2, 0.3, seed=1)
@@ -79,14 +80,14 @@ def test_a_circuit_is_the_same_with_its_gates_unsplit():
 
 def test_gradients_reach_every_tensor_of_a_site():
     ket = qtn.MPS_rand_state(5, 2, seed=0, dtype="complex128")
-    tn, slopes = ket.H & ket.gate(qu.rand_matrix(4, seed=0), (1, 2)), []
+    tn, gradients = ket.H & ket.gate(qu.rand_matrix(4, seed=0), (1, 2)), []
     for contract in (lambda tn: tn.contract_gbp(tol=1e-12), exact):
         live = mapped(
             tn, lambda x: torch.tensor(np.array(x), requires_grad=True)
         )
         contract(live).real.backward()
-        slopes.append(torch.cat([x.grad.ravel() for x in live.arrays]))
-    assert torch.allclose(*slopes, atol=1e-9)
+        gradients.append(torch.cat([x.grad.ravel() for x in live.arrays]))
+    assert torch.allclose(*gradients, atol=1e-9)
 
 
 @pytest.mark.parametrize("tag", ["I0", "A"])
@@ -166,8 +167,8 @@ def test_a_large_network_may_be_padded_with_zeros():
     ring = qtn.TensorNetwork(
         qtn.Tensor(weights, (f"x{i}", f"x{(i + 1) % n}")) for i in range(n)
     )
-    survey = Survey(read_source(ring, (), False, 1e9), 1e9)
-    assert survey.sectors(Grouping.TENSORS) == 2
+    cache = NetworkCache(read_source(ring, (), False, Budget()), Budget())
+    assert cache.sectors(Grouping.TENSORS) == 2
 
 
 @pytest.mark.parametrize("everywhere", [False, True])

@@ -1,9 +1,13 @@
-"""Programs written against version 0.1.0 keep working."""
+"""Programs written against versions 0.1.0 and 0.2.0 keep working."""
 
 import ast
 import inspect
+import json
 from functools import reduce
+from pathlib import Path
 
+import catalogue
+import numpy as np
 import pytest
 from helpers import grid
 
@@ -83,10 +87,28 @@ RELEASED = {
 }
 
 
-@pytest.mark.parametrize("name", RELEASED)
-def test_released_names_and_signatures_stand(name):
+SECOND = json.loads(
+    Path(__file__).with_name("released_0_2_0.json").read_text()
+)
+RECORDED = json.loads(catalogue.RECORD.read_text())
+
+
+@pytest.mark.parametrize("name", RECORDED)
+def test_named_regions_and_clusters_give_the_released_values(name):
+    status, arrays = catalogue.result(name)
+    assert status == RECORDED[name][0]
+    for found, expected in zip(arrays, RECORDED[name][1], strict=True):
+        assert np.allclose(
+            found, expected, 0, 1e-8 * np.abs(expected).max() + 1e-12
+        )
+
+
+@pytest.mark.parametrize(
+    "name, signature", [*RELEASED.items(), *SECOND.items()]
+)
+def test_released_names_and_signatures_stand(name, signature):
     found = reduce(getattr, name.split("."), qg)
-    if RELEASED[name] is None:
+    if signature is None:
         return
     now = dict(inspect.signature(found).parameters)
     now.pop("self", None)
@@ -94,7 +116,7 @@ def test_released_names_and_signatures_stand(name):
         k for k, p in now.items() if p.kind is p.POSITIONAL_OR_KEYWORD
     ]
     keyword_only, old = False, set()
-    for place, word in enumerate(RELEASED[name].replace(", ", ",").split()):
+    for place, word in enumerate(signature.replace(", ", ",").split()):
         if word == "**":
             assert any(p.kind is p.VAR_KEYWORD for p in now.values())
         elif word == "*":
@@ -116,6 +138,9 @@ def test_released_attributes_and_keys_stand():
         "converged", "status", "iterations", "max_mdiff", "regions", "gauge",
         "method",
     }  # fmt: skip
+    assert {"gloops", "attempts"} <= info.keys()
+    step = vars(qg.estimate(tn).history[0])
+    assert step.keys() >= {"method", "value", "error", "seconds", "phase"}
     cell = qg.models.ising(0.3)
     assert (cell.ndim, len(cell.links), cell.tn.num_tensors) == (2, 2, 1)
     for name in RELEASED:

@@ -6,13 +6,14 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any, NamedTuple
 
-from ..._errors import TooLargeError
-from ..._ladders import Ladder, Problem, ladders_for
-from ..._ladders.sampled import Annealed, Guided
-from ..._ladders.series import Clusters
-from ..._ladders.tori import Tori
+from ..._base.errors import TooLargeError
+from ..._estimate.choose import ladders_for
+from ..._estimate.ladder import Ladder, Problem
+from ..._estimate.sampled import Annealed, Guided
+from ..._estimate.series import ClusterSeries
+from ..._estimate.tori import Tori
+from ..._messages.attempt import Grouping
 from ..._regions.rings import coverage, plaquettes
-from ..._solver import Grouping
 from . import ours, peers
 from .trial import Curve, Result, Skipped, Task, Trial
 
@@ -50,7 +51,7 @@ def curves_for(task: Task, methods: list[str], sizes: Sizes) -> list[Curve]:
 
 def _plaquettes(task: Task) -> tuple[int, int]:
     """The most plaquettes on one leg, and the tensors of the smallest."""
-    layout = task.norm.survey.layout(Grouping.TENSORS)
+    layout = task.norm.cache.layout(Grouping.TENSORS)
     try:
         rings = plaquettes(layout)
     except TooLargeError:
@@ -76,7 +77,9 @@ def _ours(task: Task, given: Any, crowding: int) -> Iterator[Curve]:
     ladders = ladders_for(task.norm)
     windows = any(isinstance(ladder, Tori) for ladder in ladders)
     if crowding <= _DENSE:
-        yield _ladder("our clusters", partial(Clusters, windows=windows), 4)
+        yield _ladder(
+            "our clusters", partial(ClusterSeries, windows=windows), 4
+        )
     for label, kind, steps in (
         ("our sampling", Guided, 3),
         ("our annealing", Annealed, 3),
@@ -92,7 +95,11 @@ def _first(kind: type, problem: Problem) -> Ladder:
 
 def _ladder(label: str, make: Callable[..., Ladder], steps: int) -> Curve:
     trials = [
-        Trial(f"{label}, step {k}", "", partial(ours.rung, make=make, step=k))
+        Trial(
+            f"{label}, step {k}",
+            "",
+            partial(ours.next_rung, make=make, step=k),
+        )
         for k in range(1, steps + 1)
     ]
     return Curve("gbp", label, trials, 0.5)

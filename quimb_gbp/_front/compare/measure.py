@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from ... import _backend as bk
-from ..._clock import OutOfTime, overtime, seconds_left, time_limit
-from ..._errors import TooLargeError
+from ..._base import backend as bk
+from ..._base.clock import OutOfTime, overtime, seconds_left, time_limit
+from ..._base.errors import TooLargeError
 from .table import Row
 from .trial import Curve, Exhausted, Skipped, Task, Trial
 

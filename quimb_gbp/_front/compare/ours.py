@@ -7,10 +7,10 @@ from collections.abc import Callable
 from time import perf_counter
 from typing import Any
 
-from ..._clock import OutOfTime, seconds_left
-from ..._ladders import Ladder, Problem, Reading
-from ..._ladders.series import Clusters, measured
-from ..._strategy import DEFAULT_MAX_ITERATIONS, Driver, Limits, Settings
+from ..._auto.settings import Limits
+from ..._base.clock import OutOfTime, seconds_left
+from ..._estimate.ladder import Ladder, Problem, Rung
+from ..._estimate.series import ClusterSeries
 from ..region_graph import RegionGraph, as_request
 from .trial import Exhausted, Result, Skipped, Task
 
@@ -29,38 +29,37 @@ def gbp(task: Task, regions: Any, given: bool) -> Result:
                 f"costly ({regions.cost:.0e} entries); pass regions to try"
             )
     request = as_request(regions)
-    settings = Settings(request, max_memory=task.max_memory, tries_exact=False)
-    problem = task.norm.afresh()
-    driver = Driver(problem.survey, settings)
-    outcome = driver.run(Limits(DEFAULT_MAX_ITERATIONS, task.tol))
-    reading = measured(problem, driver, outcome.attempt.name, "auto")
-    note = reading.method * request.automatic
-    note = note if outcome.converged else str(outcome.status)
+    run = task.norm.afresh().solved(request, Limits(tol=task.tol))
+    value, outcome = task.norm.of_run(run, "auto"), run.result
+    note = value.method if request.automatic else ""
 
     def expect() -> complex:
         assert task.energy is not None
-        return measured(task.energy, driver, "", "auto").total
+        return task.energy.of_run(run, "auto").total
 
-    return Result(reading.value, outcome.converged, expect, note)
+    note = note if outcome.converged else str(outcome.status)
+    return Result(value.value, outcome.converged, expect, note)
 
 
-def rung(task: Task, make: Callable[[Problem], Ladder], step: int) -> Result:
+def next_rung(
+    task: Task, make: Callable[[Problem], Ladder], step: int
+) -> Result:
     """The next reading of a ladder, which `estimate` would climb too."""
     earlier = sum(climber.reused for climber in task.shared.get(make, ()))
     if make not in task.shared:
         problems = filter(None, (task.norm, task.energy))
         task.shared[make] = [_Climber(make, p) for p in problems]
     norm, *energy = task.shared[make]
-    reading = norm.next()
-    result = Result(reading.value, method=reading.method, earlier=earlier)
-    if isinstance(norm.ladder, Clusters):
+    rung = norm.next()
+    result = Result(rung.value, method=rung.method, earlier=earlier)
+    if isinstance(norm.ladder, ClusterSeries):
         return result._replace(
             converged=norm.ladder.converged,
             expect=lambda: energy[0].next().total,
         )
     return result._replace(
-        method=f"{reading.method}, step {step}",
-        note=f"its own bar is {reading.error:.1e}",
+        method=f"{rung.method}, step {step}",
+        note=f"its own bar is {rung.error:.1e}",
     )
 
 
@@ -73,19 +72,19 @@ class _Climber:
         start, self.ladder = perf_counter(), make(problem.afresh())
         self.reused = perf_counter() - start
 
-    def next(self) -> Reading:
+    def next(self) -> Rung:
         """Step past the setting up, to a reading."""
         ladder = self.ladder
         while (cost := ladder.cost()) < math.inf:
             if cost > seconds_left():
                 raise OutOfTime
-            start, reading = perf_counter(), ladder.step(seconds_left())
-            if isinstance(ladder, Clusters):
+            start, rung = perf_counter(), ladder.step(seconds_left())
+            if isinstance(ladder, ClusterSeries):
                 # each size starts anew from the solution, which is step 0
-                if len(ladder.readings) > 1:
-                    return ladder.readings[-1]
-            elif reading is not None and reading.basis is ladder.basis:
+                if len(ladder.rungs) > 1:
+                    return ladder.rungs[-1]
+            elif rung is not None and rung.evidence is ladder.evidence:
                 self.reused += perf_counter() - start
-                return reading
+                return rung
             self.reused += perf_counter() - start
         raise Exhausted

@@ -12,17 +12,17 @@ from typing import Any, NamedTuple
 import autoray as ar
 import numpy as np
 
-from ... import _backend as bk
-from ..._clock import interruptible, seconds_left
-from ..._ladders.boundary import (
+from ..._auto.corrections import cluster_bytes
+from ..._base import backend as bk
+from ..._base.clock import interruptible, seconds_left
+from ..._estimate.boundary import (
     boundary_bytes,
     by_boundary,
     has_plain_ends,
     stripped_log,
 )
+from ..._messages.attempt import Grouping
 from ..._network.layers import find_layers
-from ..._solver import Grouping
-from ..._strategy.corrections import cluster_bytes
 from .trial import Result, Skipped, Task
 
 # The help that BP gets, in turn: sweeps, damping and DIIS. The clock is read
@@ -59,7 +59,7 @@ def plain_bp(task: Task, vectorised: bool = False) -> Result:
 @interruptible
 def loops(task: Task, size: int, series: bool) -> Result:
     """The loop-cluster expansion, or the loop series."""
-    layout = task.norm.survey.layout(Grouping.TENSORS)
+    layout = task.norm.cache.layout(Grouping.TENSORS)
     if layout.is_forest:
         raise Skipped("the network has no loops")
     _require_memory(task, cluster_bytes(layout, size))

@@ -11,14 +11,15 @@ from typing import Any
 
 import quimb.tensor as qtn
 
-from ... import _backend as bk
-from ..._clock import overtime, seconds_left, time_limit
-from ..._network import as_network
+from ..._auto.settings import Request, Settings, is_count, require_amounts
+from ..._base import backend as bk
+from ..._base.budget import DEFAULT_MAX_MEMORY
+from ..._base.clock import overtime, seconds_left, time_limit
+from ..._base.progress import progress_bar
+from ..._messages.attempt import Grouping
+from ..._network.cell import as_network
 from ..._network.layers import is_mixed, physical_inds
-from ..._progress import progress_bar
-from ..._solver import Grouping
-from ..._strategy import DEFAULT_MAX_MEMORY, Request, Settings
-from ..._strategy.settings import is_count, require_amounts
+from ..._tasks.measure import Question
 from ..estimate import read_problem
 from .curves import FAMILIES, Sizes, curves_for
 from .measure import measure_all
@@ -93,7 +94,6 @@ def compare(
         max_flops=max_flops,
         max_seconds=max_seconds,
     )
-    Settings(max_memory=max_memory)  # which checks it
     max_flops, max_seconds = (
         math.inf if x is None else x for x in (max_flops, max_seconds)
     )
@@ -147,11 +147,13 @@ def _task(
             "quimb's methods take terms on a ket, and this is an operator. "
             "Use estimate, or give output_inds to read it as a ket."
         )
-    problem = read_problem(tn, terms or None, physical, max_memory, math.inf)
+    problem = read_problem(
+        tn, terms or None, physical, Settings(max_memory=max_memory)
+    )
     # this refuses entries that are not finite
-    problem.survey.network(Grouping.TENSORS)
+    problem.cache.network(Grouping.TENSORS)
     tol = 1e-8 if tol is None else tol
-    norm = replace(problem, terms=None, question=None)
+    norm = replace(problem, terms=None, question=Question())
     return Task(
         norm, problem if problem.terms else None, physical or None, tol
     )
@@ -166,7 +168,7 @@ def _miniature(task: Task) -> Task:
     else:
         build = qtn.PEPS.rand if task.physical else qtn.TN2D_rand
         small = build(4, 4, 2, **options)
-    like = task.norm.survey.source.like
+    like = task.norm.cache.source.like
     small.apply_to_arrays(lambda x: bk.convert(x, like))
     if not task.is_lattice:
         small = qtn.TensorNetwork(small)

@@ -76,7 +76,8 @@ class Comparison:
         )
 
     def __repr__(self) -> str:
-        cells = self._cells()
+        # the code pages of Windows have no Greek letters
+        cells = [[x.replace("χ", "chi") for x in row] for row in self._cells()]
         widths = [max(map(len, column)) for column in zip(*cells)]
         lines = [
             "  ".join(

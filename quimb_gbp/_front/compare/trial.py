@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 import quimb.tensor as qtn
 
-from ..._ladders import Problem
-from ..._network import UnitCell
+from ..._estimate.ladder import Problem
+from ..._network.cell import UnitCell
 
 
 class Skipped(Exception):
@@ -37,7 +37,7 @@ class Task:
 
     @property
     def max_memory(self) -> float:
-        return self.norm.survey.max_memory
+        return self.norm.cache.budget.memory
 
     @property
     def is_finite(self) -> bool:

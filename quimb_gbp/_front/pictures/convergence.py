@@ -6,13 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from ..._solver import Outcome
-from ..._strategy.driver import Step
+from ..._auto.run import Record
 from .style import COLOURS, one_panel
 
 
 def plot_convergence(
-    history: list[Step], outcome: Outcome, ax: Any
+    history: list[Record], title: str, ax: Any
 ) -> tuple[Any, Any]:
     fig, ax = one_panel(ax)
     steps, start = [step for step in history if step.residuals], 1
@@ -30,7 +29,6 @@ def plot_convergence(
     ax.set(
         yscale="log", xlabel="sweep", ylabel="largest disagreement of beliefs"
     )
-    title = f"GBP with regions {outcome.attempt.name}: {outcome.status}"
     ax.set_title(title, parse_math=False)
     ax.grid(alpha=0.25)
     if steps:

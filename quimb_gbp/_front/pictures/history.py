@@ -8,19 +8,17 @@ from typing import Any
 
 import numpy as np
 
-from ..._ladders import Reading
+from ..._estimate.ladder import Rung
 from .style import COLOURS, MARKERS, log_seconds, one_panel
 
 
 def plot_history(
-    history: Sequence[Reading], value: float, error: float, title: str, ax: Any
+    history: Sequence[Rung], value: float, error: float, title: str, ax: Any
 ) -> tuple[Any, Any]:
     fig, ax = one_panel(ax)
-    ladders: dict[str, list[Reading]] = {}
-    for reading in history:
-        ladders.setdefault(reading.ladder or reading.method, []).append(
-            reading
-        )
+    ladders: dict[str, list[Rung]] = {}
+    for rung in history:
+        ladders.setdefault(rung.ladder or rung.method, []).append(rung)
     for k, (name, steps) in enumerate(ladders.items()):
         seconds = np.array([max(step.seconds, 1e-3) for step in steps])
         gaps = np.array([step.value - value for step in steps])

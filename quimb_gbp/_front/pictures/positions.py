@@ -7,9 +7,8 @@ from dataclasses import dataclass
 import networkx as nx
 import numpy as np
 
-from ..._network import Layout
 from ..._network.coordinates import find_coordinates
-from ..._network.layout import unpack
+from ..._network.layout import Layout, unpack
 
 
 @dataclass(frozen=True)

@@ -7,40 +7,40 @@ from typing import Any
 import networkx as nx
 import numpy as np
 
-from ..._ragged import Ints, Ragged, classify, scramble
-from ..._regions import Hierarchy
+from ..._base.ragged import Ints, Ragged, classify, scramble
+from ..._regions.graph import Regions
 from ..._regions.sets import contained
 from .positions import Positions, find_positions, flatten
 from .style import COLOURS, figure
 
 # Of a larger network, only this many factors around the middle are drawn.
 _MOST_FACTORS = 150
-# A level of the hierarchy shows at most this many kinds of region.
+# A level of the region graph shows at most this many kinds of region.
 _MOST_KINDS = 4
 
 
-def draw_regions(hierarchy: Hierarchy, name: str) -> tuple[Any, Any]:
+def draw_regions(region_graph: Regions, name: str) -> tuple[Any, Any]:
     fig, axes = figure(2, figsize=(10, 4.8), width_ratios=(1, 1))
     factors = np.bincount(
-        hierarchy.parent_factors.outer, minlength=len(hierarchy.parents)
+        region_graph.parent_factors.outer, minlength=len(region_graph.parents)
     )
-    kind = classify(scramble(hierarchy.parents.lengths, factors))[1]
+    kind = classify(scramble(region_graph.parents.lengths, factors))[1]
     # the most common kinds get the first colours
     kind = np.argsort(np.argsort(-np.bincount(kind), kind="stable"))[kind]
-    part = _draw_network(axes[0], hierarchy, kind)
+    part = _draw_network(axes[0], region_graph, kind)
     axes[0].set_title(f"Parent regions: {name}{part}", parse_math=False)
-    _draw_levels(axes[1], hierarchy, kind)
+    _draw_levels(axes[1], region_graph, kind)
     axes[1].set_title("Hierarchy, with counting numbers c")
     for ax in axes:
         ax.set_axis_off()
     return fig, axes
 
 
-def _draw_network(ax: Any, hierarchy: Hierarchy, kind: Ints) -> str:
+def _draw_network(ax: Any, region_graph: Regions, kind: Ints) -> str:
     from matplotlib.collections import LineCollection
 
-    layout, where = hierarchy.layout, find_positions(hierarchy.layout)
-    shown, regions, part = _part_to_show(hierarchy, where)
+    layout, where = region_graph.layout, find_positions(region_graph.layout)
+    shown, regions, part = _part_to_show(region_graph, where)
     legs, hyper = [], []
     for factor, step in shown:
         point = where.factor(factor, step)
@@ -51,7 +51,7 @@ def _draw_network(ax: Any, hierarchy: Hierarchy, kind: Ints) -> str:
                 hyper.append(legs[-1][1])
     unit = float(np.median([np.linalg.norm(b - a) for a, b in legs])) or 1.0
     outlines = [
-        (_outline(where, hierarchy.parents[a], 0.16 * unit), kind[a])
+        (_outline(where, region_graph.parents[a], 0.16 * unit), kind[a])
         for a in regions
     ]
     _fill(ax, outlines, np.mean(legs, axis=(0, 1)))
@@ -72,10 +72,10 @@ def _draw_network(ax: Any, hierarchy: Hierarchy, kind: Ints) -> str:
 
 
 def _part_to_show(
-    hierarchy: Hierarchy, where: Positions
+    region_graph: Regions, where: Positions
 ) -> tuple[list[tuple[int, int]], Ints, str]:
     """Factors with their steps, the regions on them, and a caption's end."""
-    layout, parents = hierarchy.layout, hierarchy.parents
+    layout, parents = region_graph.layout, region_graph.parents
     scopes = layout.scopes
     if layout.dim:
         ends = {
@@ -127,9 +127,9 @@ def _outline(where: Positions, codes: Ints, margin: float) -> np.ndarray:
     return points[(normals @ points.T).argmax(axis=1)] + margin * normals
 
 
-def _draw_levels(ax: Any, hierarchy: Hierarchy, parent_kind: Ints) -> None:
+def _draw_levels(ax: Any, region_graph: Regions, parent_kind: Ints) -> None:
     """One box for each kind of region, joined to the kinds that hold it."""
-    h = hierarchy
+    h = region_graph
     above = np.bincount(h.within.inner, minlength=len(h.children))
     depth = np.ones(len(h.children), dtype=np.int64)
     for _ in range(h.children.lengths.max(initial=0)):

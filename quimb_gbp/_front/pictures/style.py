@@ -53,7 +53,7 @@ def label_points(
     from matplotlib.transforms import Bbox
 
     ax.figure.draw_without_rendering()
-    frame, reach = ax.get_window_extent(), ax.figure.dpi / 20
+    setup, reach = ax.get_window_extent(), ax.figure.dpi / 20
     centres = [ax.transData.transform(point) for point, _ in labelled]
     taken = [Bbox([centre - reach, centre + reach]) for centre in centres]
     for point, text in labelled:
@@ -65,7 +65,7 @@ def label_points(
                 size="x-small", parse_math=False, in_layout=False,
             )  # fmt: skip
             box = label.get_window_extent().padded(1)
-            inside = all(frame.contains(*corner) for corner in box.corners())
+            inside = all(setup.contains(*corner) for corner in box.corners())
             if inside and not box.count_overlaps(taken):
                 taken.append(box)
                 break

@@ -1,0 +1,308 @@
+"""Walk the strategy's attempts, within the limits of each call."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+from .._base.clock import OutOfTime, overtime, seconds_left, time_limit
+from .._base.errors import TooLargeError
+from .._contract.tree import Tree
+from .._environments.beliefs.environment import Beliefs
+from .._environments.clusters.environment import Clusters
+from .._environments.clusters.evaluate import Workers
+from .._environments.environment import Environment
+from .._environments.exact.environment import Exact
+from .._messages.attempt import Attempt, Outcome, Status
+from .._messages.kernels.base import Messages
+from .._messages.setup import Setup
+from .._messages.solver import Report, Solution, Solver, default_tol
+from .._regions.cliques import Cliques
+from .._regions.graph import Regions
+from .cache import NetworkCache
+from .corrections import chosen_clusters
+from .policy import next_attempt, stand_in
+from .settings import Correction, Limits, Settings
+from .starts import gauge_name
+
+# Beyond this many tensors, a stand-in is too slow to make in overtime.
+_LARGE = 2000
+# Out of time, a state with a residual above this is not yet worth having.
+_RAW = 0.1
+
+
+class Record(NamedTuple):
+    """An attempt whose sweeps count, as the user is told of it."""
+
+    attempt: Attempt
+    status: Status
+    residuals: list[float]
+
+
+class DirectSolver:
+    """Computes an environment that needs no sweeps. It can pause and go on."""
+
+    def __init__(self, attempt: Attempt, environment: Exact) -> None:
+        self.attempt, self.environment = attempt, environment
+        self.residuals: list[float] = []
+
+    def run(self, sweeps: float, tol: float, report: Report) -> Outcome:
+        log_z = self.environment.log_z()
+        self.residuals = [0.0]
+        report(self.residuals)
+        return Outcome(self.attempt, self.environment.status, log_z, sweeps=1)
+
+
+@dataclass(frozen=True, eq=False)
+class _Position:
+    """How far the driver is: replaced whole, so Ctrl-C cannot tear it."""
+
+    #: what the strategy has been told
+    outcomes: tuple[Outcome, ...] = ()
+    #: every counted attempt that has ended, with its residuals
+    log: tuple[Record, ...] = ()
+    solver: Solver | DirectSolver | None = None
+    #: the outcome to report, once there is nothing left to try
+    verdict: Outcome | None = None
+
+
+class Run:
+    """Asks the strategy for an attempt, has it solved, and asks again."""
+
+    def __init__(self, cache: NetworkCache, settings: Settings) -> None:
+        #: where the user keeps the messages from call to call, if anywhere
+        self.store = settings.init if isinstance(settings.init, dict) else None
+        if self.store is not None:
+            settings = replace(
+                settings, init=self.store.get("messages", "auto")
+            )
+        self.cache, self.settings = cache, settings
+        self._at = _Position()
+        self._setup: Setup | None = None
+        self._stand_in: Outcome | None = None
+        #: what the latest call ended with
+        self.outcome: Outcome | None = None
+        #: that outcome's environment, alone and with the latest clusters
+        self._environments: list[tuple[Correction, Environment]] = []
+
+    @property
+    def result(self) -> Outcome:
+        """`outcome`, for those who need one."""
+        if self.outcome is None:
+            raise ValueError("There is no solution yet. Call .run() first.")
+        return self.outcome
+
+    @property
+    def attempt(self) -> Attempt:
+        """The attempt that is reported, or else the one that is ready."""
+        source = self.outcome or self._at.solver
+        assert source is not None
+        return source.attempt
+
+    @property
+    def history(self) -> list[Record]:
+        """The attempts so far whose sweeps count."""
+        at, outcome = self._at, self.outcome
+        if not at.solver or at.solver.attempt.preliminary or at.verdict:
+            return list(at.log)
+        status = outcome.status if outcome else Status.NOT_RUN
+        return [
+            *at.log,
+            Record(at.solver.attempt, status, at.solver.residuals),
+        ]
+
+    @property
+    def sweeps(self) -> int:
+        return sum(len(step.residuals) for step in self.history)
+
+    @property
+    def gauge(self) -> str:
+        """The name of the basis. An exact solution keeps the user's."""
+        if self.attempt.stage is None:
+            return gauge_name(self.settings, nonnegative=True)
+        network = self.cache.network(self.attempt.grouping)
+        return gauge_name(self.settings, network.nonnegative)
+
+    def prepare(self) -> None:
+        """Do all that comes before the first counted sweep."""
+        self._walk(None, math.nan, _silent)
+
+    def advance(self, limits: Limits, report: Report | None = None) -> Outcome:
+        tol = limits.tolerance(default_tol(self.cache.source.like))
+        self._environments = []
+        self._reopen(tol)
+        until = self.sweeps + limits.max_iterations
+        status = Status.ITERATION_LIMIT
+        with time_limit(limits.max_time):
+            try:
+                large = len(self.cache.source.tids) > _LARGE
+                if large and seconds_left() < math.inf and not self._at.solver:
+                    self._find_stand_in()
+                self._walk(until, tol, report or _silent)
+            except OutOfTime:
+                status = Status.TIME_LIMIT
+        with overtime():
+            self.outcome = self._at.verdict or self._so_far(status)
+        return self.outcome
+
+    def environment(self, correction: Correction) -> Environment:
+        """The reported outcome as an environment, with any clusters."""
+        outcome, known = self.result, self._environments
+        if not known:
+            known.append((Correction(0), self._uncorrected()))
+        plain = known[0][1]
+        if (
+            correction.is_off
+            or outcome.is_zero
+            or not isinstance(plain, Beliefs)
+        ):
+            return plain
+        if known[-1][0] != correction:
+            gloops, combine = correction.gloops, correction.combine
+            choice = chosen_clusters(
+                self.cache, self.settings, outcome, gloops
+            )
+            workers = Workers(correction.executor, correction.progbar)
+            clusters = choice and Clusters(plain, choice, combine, workers)
+            known[1:] = [(correction, clusters or plain)]
+        return known[-1][1]
+
+    def _uncorrected(self) -> Environment:
+        outcome, solver, cache = self.result, self._at.solver, self.cache
+        if (
+            isinstance(solver, DirectSolver)
+            and outcome.attempt is solver.attempt
+        ):
+            return solver.environment
+        setup = self._setup_for(outcome.attempt)
+        return Beliefs(
+            Solution(setup, outcome, cache.source.like, cache.budget)
+        )
+
+    def regions(self) -> Regions | Cliques:
+        """The regions of `attempt`, as the user knows them."""
+        plan, request = self.attempt.plan, self.settings.request
+        if isinstance(plan, Regions):
+            return plan
+        if request.automatic or request.exact:
+            return self.cache.cliques(plan)
+        return self.cache.named(self.attempt.grouping, request.regions)
+
+    def messages(self) -> Messages:
+        solver, outcome = self._at.solver, self.outcome
+        if outcome is None and isinstance(solver, Solver):
+            outcome = solver.so_far(Status.NOT_RUN)
+        found = Messages.none()
+        if outcome is not None and outcome.attempt.stage is not None:
+            found = self._setup_for(outcome.attempt).messages(outcome.state)
+        return replace(
+            found,
+            # an exact run and a stand-in have not the regions that were named
+            automatic=self.settings.request.automatic
+            or not self.attempt.stage
+            or self.attempt.preliminary,
+            factors=int(self.cache.source.factor.max()) + 1,
+        )
+
+    def _walk(self, until: float | None, tol: float, report: Report) -> None:
+        """Go on until a verdict, or until `until` sweeps have been counted."""
+        while (at := self._at).verdict is None:
+            if at.solver is None:
+                self._at = self._begin(at)
+                continue
+            attempt = at.solver.attempt
+            if attempt.preliminary:
+                outcome = at.solver.run(math.inf, tol, _silent)
+            elif until is None:
+                return
+            else:
+                outcome = at.solver.run(until - self.sweeps, tol, report)
+            if outcome is None:
+                return
+            status = Status.DOUBTED if outcome.suspect else outcome.status
+            step = Record(attempt, status, at.solver.residuals)
+            log = () if attempt.preliminary else (step,)
+            at = _Position((*at.outcomes, outcome), at.log + log)
+            if attempt.stage is None:
+                # its passes hold the solution, and nothing can follow it
+                at = replace(at, solver=self._at.solver, verdict=outcome)
+            self._at = at
+
+    def _begin(self, at: _Position) -> _Position:
+        step = next_attempt(self.cache, self.settings, at.outcomes)
+        if isinstance(step, Outcome):
+            if step.error is not None:
+                raise step.error
+            return replace(at, verdict=step)
+        try:
+            return replace(at, solver=self._solver(step))
+        except TooLargeError as error:
+            error = error.with_traceback(None)
+            outcome = Outcome(step, Status.TOO_LARGE, error=error)
+            log = (*at.log, Record(step, outcome.status, []))
+            return _Position((*at.outcomes, outcome), log)
+
+    def _solver(self, attempt: Attempt) -> Solver | DirectSolver:
+        cache = self.cache
+        if isinstance(attempt.plan, Tree):
+            cache.source.require_finite()
+            exact = Exact(cache.source, cache.budget, attempt.plan)
+            return DirectSolver(attempt, exact)
+        return Solver(self._setup_for(attempt), attempt, self.settings.seed)
+
+    def _setup_for(self, attempt: Attempt) -> Setup:
+        """Only one frame is kept, so that one limit on memory holds."""
+        if self._setup is None or not self._setup.serves(attempt):
+            self._setup, cache = None, self.cache
+            network = cache.network(attempt.grouping)
+            spare = cache.spare(attempt.grouping)
+            self._setup = Setup.of(network, attempt, spare)
+        return self._setup
+
+    def _reopen(self, tol: float) -> None:
+        """Take up a converged attempt again, for a tighter tolerance."""
+        at = self._at
+        if not (
+            at.verdict
+            and at.verdict.converged
+            and at.verdict.residual > max(tol, 0)
+        ):
+            return
+        attempts = [outcome.attempt for outcome in at.outcomes]
+        before = at.outcomes[: attempts.index(at.verdict.attempt)]
+        again = replace(at.verdict.attempt, resume=at.verdict.state)
+        self._at = _Position(before, at.log, self._solver(again))
+
+    def _so_far(self, status: Status) -> Outcome:
+        """The best state when the sweeps or the time have run out."""
+        solver = self._at.solver
+        if isinstance(solver, Solver) and (
+            status is Status.ITERATION_LIMIT or solver.residual < _RAW
+        ):
+            return solver.so_far(status)
+        found = [o for o in self._at.outcomes if o.state is not None]
+        found = [
+            o for o in found if math.isfinite(o.log_z.real) and not o.suspect
+        ]
+        if self._stand_in or not found:
+            found.append(self._find_stand_in())
+        return replace(min(found, key=lambda o: o.residual), status=status)
+
+    def _find_stand_in(self) -> Outcome:
+        if self._stand_in is None:
+            with overtime():
+                solver = self._solver(stand_in(self.cache, self.settings))
+            assert isinstance(solver, Solver)
+            with (
+                contextlib.suppress(OutOfTime),
+                time_limit(seconds_left() / 10),
+            ):
+                solver.run(math.inf, 0.0, _silent)
+            self._stand_in = solver.so_far(Status.TIME_LIMIT)
+        return self._stand_in
+
+
+def _silent(residuals: list[float]) -> None:
+    pass

@@ -1,0 +1,1 @@
+"""What every layer uses: ragged rows, backends, the budget and errors."""

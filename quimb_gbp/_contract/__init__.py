@@ -1,0 +1,1 @@
+"""Contraction trees, their search and their executor."""

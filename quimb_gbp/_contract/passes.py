@@ -1,0 +1,206 @@
+"""The two passes over a junction tree, on any backend."""
+
+from __future__ import annotations
+
+import heapq
+import math
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from functools import partial
+from typing import Any, TypeVar
+
+import numpy as np
+
+from .._base import backend as bk
+from .._base.backend import Array
+from .._base.budget import WORKSPACE
+from .._base.clock import check_time
+from .._base.errors import TooLargeError
+from . import constants as c
+from .product import Term
+from .scaled import FEWER_SITES, Number, Underflow, arithmetics, times
+from .tree import Tree, execute
+
+T = TypeVar("T")
+
+
+class Passes:
+    """Exact contraction, and every environment from one more pass.
+
+    The message *up* from a node is the contraction of all below it, and the
+    message *down* that of all the rest. Z needs only the first pass, which
+    stores nothing. Later questions keep the messages that fit in `room`
+    entries, and compute the others again.
+    """
+
+    def __init__(
+        self, tree: Tree, leaves: Sequence[Term], room: float
+    ) -> None:
+        self.tree, self.leaves, self.room = tree, leaves, room
+        self._root = len(tree.kept) - 1
+        self._above = {
+            node: (len(leaves) + step, sibling)
+            for step, (a, b) in enumerate(tree.pairs)
+            for node, sibling in ((a, b), (b, a))
+        }
+        self._stored = _checkpoints(tree, room)
+        self._level = 0
+        self._reset()
+
+    def total(self) -> tuple[complex, float]:
+        """Z and its log scale. After an interruption it goes on."""
+
+        def first_pass() -> tuple[complex, float]:
+            top = execute(self.tree, self._leaf, times, known=self._front)
+            array, log = top.onto({})
+            return complex(bk.detach(array)), log
+
+        return self._safely(first_pass)
+
+    def varied(
+        self, changes: dict[int, Term], output: dict[Hashable, int]
+    ) -> tuple[Array, float]:
+        """The network with some tensors replaced, and `output` left open."""
+        tree, opened = self.tree, math.prod(map(float, output.values()))
+        kept = (tree.kept[n] - output.keys() for n in self._branches(changes))
+        widest = max(map(tree.size, kept), default=1)
+        slices = WORKSPACE * opened * widest / self.room
+        if slices > c.MOST_SLICES or WORKSPACE * opened > self.room:
+            raise TooLargeError(
+                f"These sites or indices need arrays of {opened * widest:.3g} "
+                f"entries, too many for the memory limit. {FEWER_SITES}, or "
+                "raise max_memory (in bytes)."
+            )
+        if slices > 1 and output:
+            return self._sliced(changes, output)
+        return self._safely(lambda: self._varied(changes, output))
+
+    def environments(self) -> list[tuple[Array, float]]:
+        """For each tensor, all the others, on its distinct labels."""
+        return self._safely(self._environments)
+
+    def downwards(self) -> Iterator[list[Number]]:
+        """The messages up into each step, from the last step to the first."""
+
+        def ups(nodes: tuple[int, ...]) -> list[Number]:
+            return [self._up(node) for node in nodes]
+
+        steps: list[Any] = self.tree.pairs or [(self._root,)]
+        for pair in reversed(steps):
+            yield self._safely(partial(ups, pair))
+
+    def _reset(self) -> None:
+        self._lift = arithmetics(self.leaves[0][0])[self._level]
+        self._front: dict[int, Number] = {}
+        self._ups: dict[int, Number] = {}
+        self._downs: dict[int, Number] = {}
+
+    def _safely(self, work: Callable[[], T]) -> T:
+        """Do `work` in the first arithmetic that loses nothing."""
+        while True:
+            try:
+                return work()
+            except Underflow:
+                self._level += 1
+                self._reset()
+
+    def _one(self) -> Number:
+        return self._lift(bk.convert(np.ones(()), self.leaves[0][0]), ())
+
+    def _leaf(self, node: int) -> Number:
+        return self._lift(*self.leaves[node])
+
+    def _up(self, node: int) -> Number:
+        """The contraction of all below a node."""
+        ups, stored = self._ups, self._stored
+        message = execute(self.tree, self._leaf, times, node, ups, stored)
+        if node not in stored:
+            ups.pop(node, None)
+        return message
+
+    def _down(self, node: int) -> Number:
+        """The contraction of all that is not below a node."""
+        path = []
+        while node != self._root and node not in self._downs:
+            path.append(node)
+            node = self._above[node][0]
+        message = self._downs[node] if node in self._downs else self._one()
+        for node in reversed(path):
+            message = self._passed_down(message, node)
+            if node in self._stored:
+                self._downs[node] = message
+        return message
+
+    def _passed_down(self, message: Number, node: int) -> Number:
+        check_time()
+        sibling = self._up(self._above[node][1])
+        return message.times(sibling, self.tree.kept[node])
+
+    def _varied(
+        self, changes: dict[int, Term], output: dict[Hashable, int]
+    ) -> tuple[Array, float]:
+        found = {node: self._lift(*term) for node, term in changes.items()}
+        for node in self._branches(changes):
+            check_time()
+            left, right = (
+                found.pop(k) if k in found else self._up(k)
+                for k in self.tree.pairs[node - len(self.leaves)]
+            )
+            found[node] = left.times(right, self.tree.kept[node].union(output))
+        ((node, inside),) = found.items()
+        return inside.times(self._down(node), output).onto(output)
+
+    def _branches(self, nodes: Iterable[int]) -> list[int]:
+        """The products from some nodes up to where they all meet."""
+        front, steps = sorted(nodes), set()
+        while len(front) > 1:
+            if (node := self._above[heapq.heappop(front)][0]) not in steps:
+                steps.add(node)
+                heapq.heappush(front, node)
+        return sorted(steps)
+
+    def _sliced(
+        self, changes: dict[int, Term], output: dict[Hashable, int]
+    ) -> tuple[Array, float]:
+        """`varied` in less memory: for each value of the first label in turn."""
+        (label, size), *rest = output.items()
+        leaf = next(
+            node
+            for node, (_, labels) in changes.items()
+            if label in (*labels, *self.leaves[node][1])
+        )
+        x, labels = changes[leaf]
+        parts = [
+            self.varied(
+                changes | {leaf: (x[..., None] * unit, [*labels, label])},
+                dict(rest),
+            )
+            for unit in bk.convert(np.eye(size), x)
+        ]
+        top = max((log for y, log in parts if abs(y).max() > 0), default=0.0)
+        rows = [y * math.exp(min(log - top, 0)) for y, log in parts]
+        return bk.stack_rows(rows).reshape(tuple(output.values())), top
+
+    def _environments(self) -> list[tuple[Array, float]]:
+        tensors, found = len(self.leaves), {}
+        stack = [(self._root, self._one())]
+        while stack:
+            node, message = stack.pop()
+            if node < tensors:
+                array, labels = self.leaves[node]
+                found[node] = message.onto(dict(zip(labels, array.shape)))
+                continue
+            # the earlier node is done first, and is seldom the trunk
+            for child in sorted(self.tree.pairs[node - tensors], reverse=True):
+                stack.append((child, self._passed_down(message, child)))
+        return [found[node] for node in range(tensors)]
+
+
+def _checkpoints(tree: Tree, room: float) -> set[int]:
+    """Which nodes keep their messages: small ones, and every few others."""
+    entries = tree.entries
+    budget = max(min((room - 2 * tree.peak) / 4, c.MOST_STORED), 1.0)
+    small = entries <= budget / (2 * len(entries))
+    stride = np.ceil(2 * entries[~small].sum() / budget).clip(1)
+    spaced = ~small & (np.cumsum(~small) % stride == 0)
+    stored = small | spaced & (np.cumsum(entries * spaced) <= budget)
+    return set(np.flatnonzero(stored).tolist())

@@ -1,0 +1,158 @@
+"""Contract many small networks of one shape at once."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from itertools import chain
+from typing import Any
+
+from .._base import backend as bk
+from .._base.backend import Array
+from . import constants as c
+from .product import Term, onto, product
+from .search import Goal, Labels, remembered_tree
+from .tree import Tree, TreeBuilder, execute
+
+# The label of the axis along which the networks are stacked.
+_STACK = -1
+
+
+@dataclass(frozen=True, eq=False)
+class Stacked:
+    """A tree for arrays that have one extra axis, with a network at each place.
+
+    Small networks have that axis last, where it fills vector registers. Large
+    ones have it first, as batched matrix products want it.
+    """
+
+    tree: Tree
+    #: the labels of each operand, in ascending order, and of the result
+    inputs: tuple[Labels, ...]
+    output: Labels
+
+    @cached_property
+    def largest(self) -> float:
+        """The entries of the largest array, for one network."""
+        return max(*self.tree.entries, *map(self.tree.size, self.inputs))
+
+    @cached_property
+    def stacks_last(self) -> bool:
+        """Whether the extra axis is the last."""
+        work = max(map(self.tree.size, [*self.inputs, *self.tree.cliques()]))
+        axes = max(map(len, [*self.inputs, *self.tree.kept]))
+        return work <= c.BROADCAST_UP_TO and axes <= c.BROADCAST_AXES
+
+    def __call__(self, arrays: list[Array]) -> tuple[Array, Array]:
+        """A row for each network, and the log of the scale taken out of it."""
+        xp, scales = bk.namespace(arrays[0]), []
+        count = arrays[0].shape[-1 if self.stacks_last else 0]
+
+        def leaf(i: int) -> Term:
+            return arrays[i], self._with_stack(self.inputs[i])
+
+        def times(a: Term, b: Term, keep: frozenset[int]) -> Term:
+            if self.stacks_last:
+                x, labels = _broadcast_product(a, b, keep)
+            else:
+                x, labels = product(a, b, keep | {_STACK})
+            if len(arrays) > c.RESCALED_FROM:
+                others = tuple(i for i, k in enumerate(labels) if k != _STACK)
+                peak = bk.nonzero(bk.largest(abs(x), others))
+                scales.append(xp.log(peak).reshape(-1))
+                x = x / peak
+            return x, labels
+
+        sizes = {k: self.tree.sizes[k] for k in self.output} | {_STACK: count}
+        output: Any = {k: sizes[k] for k in self._with_stack(self.output)}
+        x = onto(execute(self.tree, leaf, times), output)
+        rows = x.reshape(-1, count).T if self.stacks_last else x
+        return rows.reshape(count, -1), sum(scales, 0.0)
+
+    def _with_stack(self, labels: Labels) -> Labels:
+        return (*labels, _STACK) if self.stacks_last else (_STACK, *labels)
+
+
+@lru_cache(maxsize=4096)
+def plan_stacked(
+    inputs: tuple[Labels, ...], output: Labels, sizes: Labels, repeats: float
+) -> Stacked:
+    """Plan a contraction that will run `repeats` times in all.
+
+    Turned and mirrored copies of a network share one search.
+    """
+    order = _canonical_order(inputs, output, sizes)
+    walked = [inputs[i] for i in order]
+    name = {k: n for n, k in enumerate(dict.fromkeys(chain(*walked, output)))}
+    tree = remembered_tree(
+        tuple(tuple(sorted(name[k] for k in labels)) for labels in walked),
+        tuple(sizes[k] for k in name),
+        # rounded, so that copies that recur about as often agree
+        Goal(repeats=8 ** round(math.log(repeats, 8))),
+        tuple(sorted(name[k] for k in output)),
+    )
+    node = [*order, *range(len(order), len(tree.kept))]
+    pairs = ((node[a], node[b]) for a, b in tree.pairs)
+    tree = TreeBuilder(inputs, sizes, output).from_pairs(pairs)
+    return Stacked(tree, inputs, output)
+
+
+def _canonical_order(
+    inputs: tuple[Labels, ...], output: Labels, sizes: Labels
+) -> list[int]:
+    """An order of the operands that depends little on how they are labelled.
+
+    Each gets a colour from its shape and, in three rounds, its neighbours'
+    colours (Weisfeiler and Leman). A walk then takes the lowest colour first.
+    """
+    if len(inputs) > c.CANONICAL_UP_TO:
+        return list(range(len(inputs)))
+    near = [
+        [j for j, b in enumerate(inputs) if i != j and not a.isdisjoint(b)]
+        for i, a in enumerate(map(set, inputs))
+    ]
+    colour = [
+        hash(tuple(sorted((sizes[k], k in output) for k in labels)))
+        for labels in inputs
+    ]
+    for _ in range(3):
+        colour = [
+            hash((colour[i], *sorted(colour[j] for j in others)))
+            for i, others in enumerate(near)
+        ]
+    place: dict[int, int] = {}
+    while len(place) < len(inputs):
+        ranks = (
+            (sorted(place.get(j, len(inputs)) for j in others), colour[i], i)
+            for i, others in enumerate(near)
+            if i not in place
+        )
+        place[min(ranks)[2]] = len(place)
+    return list(place)
+
+
+def _broadcast_product(a: Term, b: Term, keep: frozenset[int]) -> Term:
+    """The product entry by entry, then summed. Labels ascend, stack last."""
+    (x, left), (y, right) = a, b
+    shapes, summed, labels = _lined_up(left, x.shape, right, y.shape, keep)
+    z = x.reshape(shapes[0]) * y.reshape(shapes[1])
+    return z.sum(summed) if summed else z, labels
+
+
+@lru_cache(maxsize=16384)
+def _lined_up(
+    a: Labels,
+    a_shape: Labels,
+    b: Labels,
+    b_shape: Labels,
+    keep: frozenset[int],
+) -> tuple[list[list[int]], Labels, Labels]:
+    """Shapes that broadcast together, the axes to sum, and the labels left."""
+    both = sorted({*a, *b} - {_STACK})
+    shapes = [
+        [sizes.get(k, 1) for k in (*both, _STACK)]
+        for sizes in (dict(zip(a, a_shape)), dict(zip(b, b_shape)))
+    ]
+    summed = tuple(i for i, k in enumerate(both) if k not in keep)
+    return shapes, summed, (*(k for k in both if k in keep), _STACK)

@@ -1,0 +1,1 @@
+"""What surrounds some sites: one file or folder for each kind."""

@@ -1,0 +1,1 @@
+"""The environment that the messages of BP or GBP give."""

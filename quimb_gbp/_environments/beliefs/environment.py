@@ -1,0 +1,166 @@
+"""BP's or GBP's messages as an environment."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+from concurrent.futures import Executor
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..._base import backend as bk
+from ..._base.backend import Array
+from ..._base.ragged import Floats, Ragged
+from ..._contract.product import aligned, onto
+from ..._messages.kernels.tables.kernel import TableKernel
+from ..._messages.solver import Solution
+from ..._network.network import Network
+from ..._network.reduce import rebuilt
+from ..._samplers.guided import Guide
+from ..._samplers.indices import on_indices
+from ..._samplers.pooled import pooled_samples
+from ..environment import Draws, Environment, Local
+from ..groups import Group, Opening, Place
+from .charges import Charges, find_charges
+from .dense import State, dense_state, support_state
+from .gradient import factor_gradients, tensor_gradients
+from .marginals import all_marginals
+from .patches import Patches
+from .response import varied_state
+from .stitch import Stitcher
+
+
+class Beliefs(Environment):
+    """The regions around a group, with the messages that enter them.
+
+    `varied` gives the user's factors and the dense state as functions of the
+    tensors. Otherwise they are those of the `solution`.
+    """
+
+    def __init__(
+        self, solution: Solution, varied: tuple[Network, State] | None = None
+    ) -> None:
+        self.solution, setup = solution, solution.setup
+        self.network = varied[0] if varied else setup.network
+        self._varied = varied[1] if varied else None
+        super().__init__(self.network.source, solution.budget)
+        self.layout = self.network.layout
+        #: whether the regions are those of plain BP
+        self.is_bp = setup.kernel.wiring.region_graph.bethe
+
+    def log_z(self) -> complex:
+        return self.solution.outcome.log_z
+
+    def around(self, groups: Sequence[Group]) -> list[Local]:
+        closed = (self._from_table(group) for group in groups)
+        return [
+            Local.of(self.closed(group, set()) if x is None else x)
+            for group, x in zip(groups, closed)
+        ]
+
+    def closed(self, group: Group, extra: set[Place]) -> Array:
+        """A group in the regions around it, and around `extra` factors."""
+        array = self._patches.closed(group, extra)
+        # plain BP is left to break the symmetry of a state, as quimb's does
+        if group.opening is Opening.CUT and not self.is_bp and self._charges:
+            allowed = self._charges.in_density_matrix(self.groups, group)
+        elif group.opening is Opening.HOLE and self._charges:
+            allowed = self._charges.in_hole(self.groups, group)
+        else:
+            return array
+        return array * bk.convert(allowed, array)
+
+    def gradient(self) -> list[np.ndarray]:
+        return tensor_gradients(self.network, factor_gradients(self.solution))
+
+    def marginals(self) -> dict[Hashable, np.ndarray]:
+        return all_marginals(self.solution)
+
+    def varied(self, tensors: list[Array]) -> Beliefs:
+        network = rebuilt(self.network, tensors)
+        state = varied_state(self.solution, network)
+        return Beliefs(self.solution, (network, state))
+
+    def sample(
+        self, count: int, rng: np.random.Generator, executor: Executor | None
+    ) -> Draws:
+        if self.solution.setup.gauge or not self.network.nonnegative:
+            raise ValueError(
+                "Sampling needs beliefs that are probabilities. Name regions "
+                "such as 'bp' or 'r1', without 'sites:', and use gauge='keep'."
+            )
+        variables, weights, log_z = pooled_samples(
+            self.solution, count, rng, executor
+        )
+        drawn: Any = on_indices(self.network, variables, rng)
+        values = {self.layout.names[i]: x for i, x in drawn.items()}
+        return Draws(values, weights, log_z)
+
+    def guide(self, solved: bool) -> Guide:
+        return Guide.of(self.solution, solved)
+
+    @cached_property
+    def state(self) -> State:
+        """Dense messages, which need only be right where beliefs are not 0."""
+        return self._varied or support_state(self.solution)
+
+    @cached_property
+    def stitcher(self) -> Stitcher:
+        """Finds the factors and the regions near an index."""
+        return Stitcher(self.solution.setup.kernel.wiring)
+
+    @cached_property
+    def _patches(self) -> Patches:
+        solution = self.solution
+        state = self._varied or dense_state(solution)
+        like = bk.detach(self.network.like) if self._varied else solution.like
+        return Patches(
+            state, solution.setup.gauge, self.groups, like, self.budget
+        )
+
+    @cached_property
+    def _charges(self) -> Charges | None:
+        return find_charges(self.solution.setup.network)
+
+    def _from_table(self, group: Group) -> Array | None:
+        """A marginal within one parent, whose table may be too large to fill."""
+        setup, stitcher = self.solution.setup, self.stitcher
+        if group.opening is not Opening.SHOWN or self._varied or setup.gauge:
+            return None
+        codes: Any = [self.layout.index_code(*i) for i in group.indices]
+        if None in codes or not isinstance(setup.kernel, TableKernel):
+            return None
+        codes = list(dict.fromkeys(codes))
+        if not (parent := stitcher.parent_with(codes)):
+            return None
+        members = stitcher.codes(stitcher.region_graph.parents, parent)
+        ((_, table),) = setup.kernel.marginals(
+            self.solution.outcome.state,
+            np.array(parent[:1]),
+            Ragged.from_rows([map(members.index, codes)]),
+        )
+        axes = self.layout.index_axes(codes)
+        joint = onto((table.reshape([*axes.values()]), [*axes]), group.output)
+        return bk.convert(
+            joint / bk.nonzero(abs(joint).max()), self.solution.like
+        )
+
+    def _log_gauge(self, hole: Group) -> Floats:
+        total = np.zeros([1] * len(hole.output))
+        if self.network.diagonal_gauge is None:
+            return total
+        on_legs, on_tensors = self.network.diagonal_gauge
+        for i, cell in hole.inside:
+            total, first = (
+                total + on_tensors[i],
+                self.source.indices.legs.ptr[i],
+            )
+            for leg, label in enumerate(
+                self.groups.tensor((i, cell))[1], first
+            ):
+                if label in hole.output:
+                    total = total + aligned(
+                        on_legs[leg], [label], [*hole.output]
+                    )
+        return total

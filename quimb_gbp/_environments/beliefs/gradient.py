@@ -1,0 +1,70 @@
+"""The derivative of ln Z by each of the user's tensors.
+
+The free energy is stationary in the messages, so its gradient is the
+environment, and nothing need be differentiated through the iteration.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from ..._base import backend as bk
+from ..._base.ragged import Ints
+from ..._contract.passes import Passes
+from ..._contract.product import Term
+from ..._contract.scaled import planned_terms
+from ..._messages.solver import Solution
+from ..._network.network import Network
+from ..environment import leaf_gradients
+from .charges import NEUTRAL, find_charges
+from .dense import batched_state
+
+
+def factor_gradients(solution: Solution) -> list[np.ndarray]:
+    """The slopes of each layer of the normalised factors."""
+    network, gauge = solution.setup.network, solution.setup.gauge
+    kernel, x = batched_state(solution)
+    found = kernel.environments(x)
+    if gauge is not None:
+        found = gauge.pull_back(kernel.network.layers[0].holding(found[0]))
+    found = [bk.to_double(layer) for layer in found]
+    if not network.layout.layered and (charges := find_charges(network)):
+        blocks = network.layers[0].blocks.rows()
+        excess = [charges.excess(members).ravel() for members in blocks]
+        found = [found[0] * (abs(np.concatenate(excess)) < NEUTRAL)]
+    return found
+
+
+def tensor_gradients(
+    network: Network, by_factor: list[np.ndarray]
+) -> list[np.ndarray]:
+    """Take the gradients of the factors back to the tensors that made them."""
+    source, recipe = network.source, network.recipe
+    gradients: list[Any] = [None] * len(source.arrays)
+    for layer, stacks in enumerate(network.layers):
+        outside, scales = stacks.holding(by_factor[layer]), network.logs[layer]
+        for f, members in enumerate(recipe.members(source, layer).rows()):
+            if recipe.plain[f]:
+                shape = source.arrays[members[0]].shape
+                parts = [outside[f].reshape(shape) / np.exp(scales[f])]
+            else:
+                terms = closed_factor(network, f, members, outside[f])
+                tree, leaves, _ = planned_terms(terms, {})
+                parts = leaf_gradients(Passes(tree, leaves, np.inf))
+            for i, gradient in zip(members, parts):
+                gradients[i] = gradient
+    if network.diagonal_gauge is not None:
+        return [x * network.gain(i) for i, x in enumerate(gradients)]
+    return gradients
+
+
+def closed_factor(
+    network: Network, factor: int, tensors: Ints, outside: np.ndarray
+) -> list[Term]:
+    """One layer of a factor's tensors, and then the vector `outside` them."""
+    terms = network.recipe.terms(network.source, tensors)
+    axes = network.recipe.axes(network.layout, factor, terms)
+    terms = [(bk.to_double(x), labels) for x, labels in terms]
+    return [*terms, (outside.reshape([*axes.values()]), [*axes])]

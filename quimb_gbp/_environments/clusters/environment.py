@@ -1,0 +1,174 @@
+"""Clusters around BP or GBP, as an environment."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..._base import backend as bk
+from ..._base.backend import Array
+from ..._base.ragged import Ints, Ragged
+from ..._regions.clusters import Expansion
+from ..beliefs.environment import Beliefs
+from ..environment import Environment, Local
+from ..groups import Group, Opening
+from .choice import ClusterChoice
+from .evaluate import Workers, evaluate
+from .on_bp import on_bp, row_sums
+from .on_gbp import on_gbp, with_loops
+from .sites import BP
+
+
+class Clusters(Environment):
+    """Larger clusters, each closed by the messages of some beliefs.
+
+    With counting numbers c, ``Z = Z_beliefs * prod (Z_cluster) ** c``. Each
+    order has the clusters up to one size of the `choice`.
+    """
+
+    def __init__(
+        self,
+        beliefs: Beliefs,
+        choice: ClusterChoice,
+        combine: str | None,
+        workers: Workers,
+    ) -> None:
+        super().__init__(beliefs.source, beliefs.budget)
+        self.layout, self.combine = beliefs.layout, combine
+        self.orders = choice.sizes or (choice.given,)
+        self._beliefs, self._choice, self._workers = beliefs, choice, workers
+
+    def log_z(self) -> complex:
+        return self._beliefs.log_z()
+
+    def gradient(self) -> list[np.ndarray]:
+        return self._beliefs.gradient()
+
+    def varied(self, tensors: list[Array]) -> Clusters:
+        # a gradient cannot be followed into another process
+        workers = replace(self._workers, executor=None)
+        beliefs = self._beliefs.varied(tensors)
+        return Clusters(beliefs, self._choice, self.combine, workers)
+
+    def log_corrections(self) -> Array:
+        return self._log_corrections
+
+    @cached_property
+    def _log_corrections(self) -> Array:
+        state, is_bp = self._beliefs.state, self._beliefs.is_bp
+        expansion = self._choice.covering(self._beliefs)
+        rows, counts = expansion.clusters, expansion.counts
+        if len(rows) and not is_bp:
+            used = with_loops(state.wiring, rows)
+            rows, counts = rows.take(used), counts[:, used]
+        if not len(rows):
+            return bk.as_complex(bk.convert(np.zeros(len(counts)), state.x))
+        if is_bp:
+            bp, closed = BP(state), np.zeros(len(rows.data), bool)
+            *clusters, inner = on_bp(bp, rows, closed, rows.where(closed))
+            scales = row_sums(bp.log_overlaps(), inner)
+        else:
+            clusters, scales = list(on_gbp(state, rows)), 0.0
+        values = _in_order(self._evaluate(*clusters))[:, 0]
+        xp = bk.namespace(state.x)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            logs = xp.log(bk.as_complex(values)) + scales
+            counts = bk.convert(counts, logs)
+            if self.combine == "sum":
+                return xp.log(1 + counts @ (xp.exp(logs) - 1))
+            return counts @ logs
+
+    def around(self, groups: Sequence[Group]) -> list[Local]:
+        beliefs, factors = self._beliefs, len(self.layout.scopes)
+        centres = [
+            sorted(f + factors * cell for f, cell in places)
+            for places in (
+                beliefs.stitcher.centre(self.groups, group.indices)
+                for group in groups
+            )
+        ]
+        expansion = self._choice.around(beliefs, centres)
+        members = Ragged.groups(expansion.owner).rows()
+        shown: Any = list(map(self._shown, groups))
+        if beliefs.is_bp and not any(None in codes for codes in shown):
+            rows = self._on_bp(expansion, centres, list(map(sorted, shown)))
+            rows = list(map(self._arranged, rows, groups, centres))
+        else:
+            rows = [
+                self._stitched(group, expansion.clusters.take(ids))
+                for group, ids in zip(groups, members)
+            ]
+        return [
+            Local(x, expansion.counts[:, i]) for x, i in zip(rows, members)
+        ]
+
+    def _shown(self, group: Group) -> set[Any]:
+        """The variables that a group shows; None for an index in a factor."""
+        if group.opening is Opening.CUT:
+            return set()
+        return {self.layout.index_code(*index) for index in group.indices}
+
+    def _evaluate(self, *clusters: Any) -> list[tuple[Ints, Array]]:
+        families, leaves = clusters
+        return evaluate(families, leaves, self.budget, self._workers)
+
+    def _on_bp(
+        self,
+        expansion: Expansion,
+        centres: list[list[int]],
+        shown: list[list[int]],
+    ) -> list[Array]:
+        """For each centre, a row for each of its clusters, many at a time."""
+        rows, owner = expansion.clusters, expansion.owner
+        cut = Ragged.from_rows(() if s else c for c, s in zip(centres, shown))
+        opened = cut.locate(rows.spread(owner), rows.data) >= 0
+        variables = Ragged.from_rows(shown).take(owner)
+        clusters = on_bp(BP(self._beliefs.state), rows, opened, variables)
+        by_width: dict[int, list[tuple[Ints, Array]]] = {}
+        for ids, block in self._evaluate(*clusters[:2]):
+            by_width.setdefault(block.shape[1], []).append((ids, block))
+        blocks: dict[int, Array] = {}
+        for results in by_width.values():
+            stack = _in_order(results)
+            ids = np.sort(np.concatenate([ids for ids, _ in results]))
+            for k, start, count in zip(
+                *np.unique(owner[ids], True, False, True)
+            ):
+                blocks[k] = stack[start : start + count]
+        return [blocks[k] for k in range(len(centres))]
+
+    def _arranged(self, rows: Array, group: Group, centre: list[int]) -> Array:
+        """Rows on the centre's variables or physical indices, as the group's."""
+        axes = self.layout.index_axes(sorted(self._shown(group)))
+        for code in centre if group.opening is Opening.CUT else ():
+            cell, factor = divmod(code, len(self.layout.scopes))
+            inner = self._beliefs.network.recipe.inner[factor].tolist()
+            kets = self.groups.sized((index, cell) for index in inner)
+            axes |= kets | {("bra", k): size for k, size in kets.items()}
+        # an index that is not wanted is traced with its bra's
+        traced: dict[Hashable, Hashable] = {
+            ("bra", k): k for k in axes if k not in group.output
+        }
+        labels = [-1, *(traced.get(k, k) for k in axes)]
+        count = rows.shape[0]
+        rows = rows.reshape(count, *axes.values())
+        return bk.einsum(rows, labels, [-1, *group.output]).reshape(count, -1)
+
+    def _stitched(self, group: Group, clusters: Ragged) -> Array:
+        """A row for each cluster, from the regions that its factors lie in."""
+        factors, rows = len(self.layout.scopes), []
+        for codes in clusters.rows():
+            members = {(c % factors, c // factors) for c in codes.tolist()}
+            rows.append(self._beliefs.closed(group, members))
+        return bk.stack_rows(rows)
+
+
+def _in_order(results: list[tuple[Ints, Array]]) -> Array:
+    """Pieces of rows as one array, sorted by the clusters' numbers."""
+    ids, rows = zip(*results)
+    stack = bk.namespace(rows[0]).concatenate(rows)
+    return stack[bk.indices(np.argsort(np.concatenate(ids)), stack)]

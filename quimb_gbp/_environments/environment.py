@@ -1,0 +1,189 @@
+"""The one interface of all methods: what surrounds these sites?"""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Hashable, Sequence
+from concurrent.futures import Executor
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._base import backend as bk
+from .._base.backend import Array
+from .._base.budget import Budget
+from .._base.ragged import Floats, Ints
+from .._contract.passes import Passes
+from .._contract.product import onto
+from .._contract.scaled import contract_terms
+from .._network.layout import Layout
+from .._network.reduce import lay_out
+from .._network.source import Source
+from .._samplers.guided import Guide
+from .groups import Group, Groups, Place
+
+
+class Local(NamedTuple):
+    """A group, contracted with each small network that stands for the rest."""
+
+    #: ``rows[c]`` is the flattened result in cluster c, on any scale
+    rows: Array
+    #: ``counts[n, c]`` is that cluster's counting number in order n
+    counts: Ints
+
+    @classmethod
+    def of(cls, array: Array) -> Local:
+        """The result of a single network, which counts once."""
+        return cls(array.reshape(1, -1), np.ones((1, 1)))
+
+
+class Draws(NamedTuple):
+    """Weighted samples, and the logarithm of an unbiased estimate of Z."""
+
+    #: the values of each index, by name; one of size 1 may be missing
+    values: dict[Hashable, Ints]
+    weights: Floats
+    log_z: float
+
+
+class Environment(ABC):
+    """An estimate of Z, and of the network around any few tensors.
+
+    A kind defines `log_z` and `around`. That gives it marginals, density
+    matrices, expectation values, the gradient of ln Z and a ladder. With
+    `varied`, all of them can be differentiated. An environment never changes,
+    though it may keep what it has computed.
+    """
+
+    #: An environment may be a series of corrections. These name its orders.
+    orders: tuple[Any, ...] = (0,)
+    #: how its clusters are combined; None leaves that to the quantity
+    combine: str | None = "sum"
+
+    def __init__(self, source: Source, budget: Budget) -> None:
+        self.source, self.budget = source, budget
+
+    @abstractmethod
+    def log_z(self) -> complex:
+        """ln Z without corrections or exponent; for one cell, if infinite."""
+
+    @abstractmethod
+    def around(self, groups: Sequence[Group]) -> list[Local]:
+        """Each group, closed by what surrounds it.
+
+        All come in one call, so that a kind can share or stack the work.
+        """
+
+    def log_corrections(self) -> Array:
+        """What each order adds to `log_z`."""
+        return np.zeros(1)
+
+    def varied(self, tensors: list[Array]) -> Environment:
+        """The same as a function of the tensors, which autograd follows."""
+        raise TypeError(
+            "This method has no gradients of observables. Use other regions."
+        )
+
+    def gradient(self) -> list[np.ndarray]:
+        """``d log_z / dT`` for each tensor T, starting with the user's."""
+        gradients = []
+        for i in range(len(self.source.arrays)):
+            array, indices = self.without([(i, 0)])
+            labels = self.groups.tensor((i, 0))[1]
+            sizes = dict(zip(labels, self.source.arrays[i].shape))
+            term = bk.to_double(array), list(self.groups.sized(indices))
+            gradients.append(on_diagonal(onto(term, sizes), labels))
+        return gradients
+
+    def marginals(self) -> dict[Hashable, np.ndarray]:
+        """The distribution of every index, from ``T * d log_z / dT``."""
+        source, marginals = self.source, {}
+        for x, dx, inds in zip(source.arrays, self.gradient(), source.inds):
+            joint = bk.to_double(x) * dx
+            for axis, ix in enumerate(inds):
+                marginals[ix] = onto(
+                    (joint, range(joint.ndim)), {axis: x.shape[axis]}
+                )
+        return marginals
+
+    def without(self, tensors: list[Place]) -> tuple[Array, list[Place]]:
+        """``(1/Z) dZ/dT`` for a product T of tensors, and its indices."""
+        hole = self.groups.hole(tensors)
+        (local,) = self.around([hole])
+        rest = local.rows.reshape(tuple(hole.output.values()))
+        terms = map(self.groups.tensor, tensors)
+        inside = [(bk.convert(x, rest), labels) for x, labels in terms]
+        norm, log = contract_terms([(rest, list(hole.output)), *inside], {})
+        with np.errstate(over="ignore"):
+            scale = np.exp(self._log_gauge(hole) - log)
+        return rest / norm * bk.convert(scale, rest), hole.indices
+
+    def sample(
+        self, count: int, rng: np.random.Generator, executor: Executor | None
+    ) -> Draws:
+        """Samples of all indices of a finite, non-negative network."""
+        raise ValueError(
+            "This method draws no samples. Name regions such as 'bp' or 'r1'."
+        )
+
+    def guide(self, solved: bool) -> Guide:
+        """The proposal that a sampler draws from. See `Guide.of`."""
+        raise ValueError("This method cannot guide a sampler.")
+
+    @cached_property
+    def layout(self) -> Layout:
+        """The names of the indices and the tensors, and their cells."""
+        return lay_out(self.source.apart())[0]
+
+    @cached_property
+    def groups(self) -> Groups:
+        """Makes the groups that `around` takes."""
+        return Groups(self.source, self.layout)
+
+    @property
+    def is_series(self) -> bool:
+        """Whether it has any corrections."""
+        return self.orders != (0,)
+
+    @property
+    def is_zero(self) -> bool:
+        """Whether the network contracts to zero."""
+        return self.log_z().real == -math.inf
+
+    def require_nonzero(self) -> None:
+        """Refuse to divide by a Z that is zero."""
+        if self.is_zero:
+            raise ValueError(
+                "The network contracts to zero, so it has no marginals, "
+                "environments or density matrices."
+            )
+
+    def _log_gauge(self, hole: Group) -> Floats:
+        """ln(T / the user's T) on the hole's axes, if `source` is rescaled."""
+        return np.zeros(())
+
+
+def on_diagonal(x: np.ndarray, labels: Sequence[Hashable]) -> np.ndarray:
+    """Give a repeated label all its axes again, with zeros off the diagonal."""
+    once = list(dict.fromkeys(labels))
+    if len(once) == len(labels):
+        return x
+    axes = [once.index(label) for label in labels]
+    full = np.zeros([x.shape[k] for k in axes], x.dtype)
+    np.einsum(full, axes, list(range(len(once))))[...] = x
+    return full
+
+
+def leaf_gradients(passes: Passes) -> list[np.ndarray]:
+    """``d ln Z / dT`` for each tensor T of a network that is contracted whole."""
+    value, log_z = passes.total()
+    gradients = []
+    for (x, log), (_, labels) in zip(passes.environments(), passes.leaves):
+        with np.errstate(over="ignore"):
+            # in two halves, each of which is within range
+            half = np.exp((log - log_z - np.log(abs(value))) / 2)
+            x = bk.to_double(x) * half * half / bk.phase(value)
+        gradients.append(on_diagonal(x, labels))
+    return gradients

@@ -1,0 +1,1 @@
+"""Exact environments, from two passes over a contraction tree."""

@@ -1,0 +1,138 @@
+"""Exact environments, of a finite network or of an infinite chain."""
+
+from __future__ import annotations
+
+import cmath
+import math
+from collections.abc import Hashable, Sequence
+from concurrent.futures import Executor
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..._base import backend as bk
+from ..._base.backend import Array
+from ..._base.budget import Budget
+from ..._contract.passes import Passes
+from ..._contract.product import Term
+from ..._contract.search import Goal, find_tree
+from ..._contract.tree import Tree
+from ..._messages.attempt import Status
+from ..._network.source import Source
+from ..._samplers.indices import exact_samples
+from ..environment import Draws, Environment, Local, leaf_gradients
+from ..groups import Group
+from .chain import Spectrum, bond_label, spectrum, stretch_scopes, varied_end
+
+# No stretch of an infinite chain is longer than this many tensors.
+_LONGEST = 200_000
+
+
+class Exact(Environment):
+    """The two passes over a contraction tree.
+
+    A chain first finds the leading eigenvectors of its transfer matrix. With
+    those at its `ends`, any stretch of it is a finite network::
+
+        left - cell - cell - cell - right
+    """
+
+    def __init__(
+        self,
+        source: Source,
+        budget: Budget,
+        tree: Tree,
+        ends: Sequence[Array] = (),
+    ) -> None:
+        super().__init__(source, budget)
+        self._tree, self._ends = tree, ends
+        self._stretches: dict[int, tuple[Passes, dict[Hashable, int]]] = {}
+
+    @property
+    def status(self) -> Status:
+        """Degenerate if a chain's leading eigenvalue is not unique."""
+        tied = self.source.dim and self._spectrum.tied
+        return Status.DEGENERATE if tied else Status.CONVERGED
+
+    def log_z(self) -> complex:
+        if self.source.dim:
+            value, log = self._spectrum.value, self._spectrum.log
+        else:
+            value, log = self._stretch(1)[0].total()
+        return cmath.log(value) + log if value else complex(-math.inf)
+
+    def around(self, groups: Sequence[Group]) -> list[Local]:
+        return [Local.of(self._closed(group)) for group in groups]
+
+    def gradient(self) -> list[np.ndarray]:
+        return leaf_gradients(self._stretch(1)[0])
+
+    def varied(self, tensors: list[Array]) -> Exact:
+        source, ends = replace(self.source, arrays=tensors), []
+        for side in (0, 1) if source.dim else ():
+            ends.append(varied_end(source, self._spectrum.ends[side], side))
+        return Exact(source, self.budget, self._tree, ends)
+
+    def sample(
+        self, count: int, rng: np.random.Generator, executor: Executor | None
+    ) -> Draws:
+        names = self.source.indices.names
+        drawn: Any = exact_samples(self._stretch(1)[0], count, rng)
+        values = {names[i]: x for i, x in drawn.items()}
+        return Draws(values, np.full(count, 1 / count), self.log_z().real)
+
+    def _closed(self, group: Group) -> Array:
+        """The whole network, with the group in place of its tensors."""
+        layout, tensors = self.layout, len(self.source.tids)
+        cells = [cell for _, cell in group.inside]
+        first = min(cells)
+        passes, number = self._stretch(max(cells) - first + 1)
+
+        def renamed(label: Any) -> Hashable:
+            index, cell = label
+            if index == "bra":
+                return label
+            cell -= first + int(layout.index_cell[index])
+            return number[bond_label(self.source, index, cell)]
+
+        changes: dict[int, Term] = {
+            i + (cell - first) * tensors: (x, list(map(renamed, labels)))
+            for (i, cell), (x, labels) in group.inside.items()
+        }
+        output = {renamed(k): size for k, size in group.output.items()}
+        array = passes.varied(changes, output)[0]
+        if bk.is_complex(array):
+            # a real chain can have complex ends, whose phase this takes out
+            array = array / bk.phase(passes.total()[0])
+        array = array / float(bk.nonzero(abs(bk.detach(array)).max()))
+        return bk.convert(array, self.source.like)
+
+    def _stretch(self, cells: int) -> tuple[Passes, dict[Hashable, int]]:
+        """The passes over so many cells, and their number for each bond."""
+        source = self.source
+        if cells in self._stretches:
+            return self._stretches[cells]
+        if cells > max(1, _LONGEST // len(source.tids)):
+            raise ValueError(
+                "These sites are too far apart. At such a distance, use the "
+                "product of their separate values."
+            )
+        scopes, sizes, labels = stretch_scopes(source, cells)
+        arrays, room = source.arrays * cells, self.budget.entries(source.like)
+        for end in self._ends or self._spectrum.ends if source.dim else ():
+            dtype = bk.promoted(source.like, [end])
+            arrays.append(bk.convert(end, source.like, dtype))
+        tree: Any = self._tree
+        if cells > 1:
+            tree = find_tree(scopes, sizes, Goal(entries=room))
+        terms = [(x, row.tolist()) for x, row in zip(arrays, scopes.rows())]
+        number = dict(zip(labels.tolist(), range(len(labels))))
+        # only the latest is kept, so that one limit on memory holds
+        self._stretches = {cells: (Passes(tree, terms, room), number)}
+        return self._stretches[cells]
+
+    @cached_property
+    def _spectrum(self) -> Spectrum:
+        return spectrum(self.source)

@@ -1,0 +1,135 @@
+"""Groups of tensors, opened up to ask an environment about them."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Hashable, Iterable, Mapping
+from dataclasses import dataclass
+from enum import Enum, auto
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .._base import backend as bk
+from .._base.backend import Array
+from .._contract.product import Term
+from .._network.layout import Layout
+from .._network.source import Source
+
+#: The number of a tensor, a factor or an index, and the cell that it is in.
+Place = tuple[int, int]
+
+
+class Opening(Enum):
+    """How a group is opened, and so what its contraction is.
+
+    ::
+
+          SHOWN           CUT             HOLE
+            i             | k
+        -A--+--B-       -ket-             -   -
+                        -bra-
+                          | k'
+         P[i]           rho[k, k']        dZ/dT
+    """
+
+    SHOWN = auto()
+    CUT = auto()
+    HOLE = auto()
+
+
+@dataclass(frozen=True)
+class Group:
+    """A few tensors of the network, and what stands in for them.
+
+    A bond's label is the place of the index that owns it. The bra's end of a
+    cut index has the label ``("bra", label)``.
+    """
+
+    opening: Opening
+    #: the indices that are left open
+    indices: list[Place]
+    #: the term that replaces each tensor
+    inside: Mapping[Place, Term]
+    #: the labels and the sizes of the result's axes
+    output: dict[Hashable, int]
+
+
+class Groups:
+    """Labels the tensors of a network, and makes groups of them."""
+
+    def __init__(self, source: Source, layout: Layout) -> None:
+        self.source, self.layout = source, layout
+
+    def shown(self, indices: list[Place]) -> Group:
+        """The group whose contraction is the marginal of some indices."""
+        tensors = [(self.holders[i][0], cell) for i, cell in indices]
+        inside = {place: self.tensor(place) for place in tensors}
+        return Group(Opening.SHOWN, indices, inside, self.sized(indices))
+
+    def cut(self, indices: list[Place]) -> Group:
+        """The same for the density matrix on physical indices."""
+        rows, inside = self.sized(indices), {}
+        for index, cell in indices:
+            for i in self.holders[index]:
+                array, labels = self.tensor((i, cell))
+                if self.source.tids[i] < 0:
+                    labels = [("bra", k) if k in rows else k for k in labels]
+                inside[i, cell] = array, labels
+        columns = {("bra", label): size for label, size in rows.items()}
+        return Group(Opening.CUT, indices, inside, rows | columns)
+
+    def hole(self, tensors: list[Place]) -> Group:
+        """The same for the network without some tensors."""
+        rows = (dict.fromkeys(self.tensor(place)[1]) for place in tensors)
+        uses = Counter(label for row in rows for label in row)
+        index = {
+            self.label((k, cell)): (k, cell)
+            for i, cell in reversed(tensors)
+            for k in self._indices(i)
+        }
+        # an index of one tensor is open too
+        leaving = [
+            index[k] for k in uses if uses[k] < max(self._uses[k[0]], 2)
+        ]
+        one = bk.convert(np.ones(()), self.source.like), ()
+        inside: Any = dict.fromkeys(tensors, one)
+        return Group(Opening.HOLE, leaving, inside, self.sized(leaving))
+
+    def tensor(self, place: Place) -> tuple[Array, list[Any]]:
+        """A tensor's array, and the label of each axis."""
+        i, cell = place
+        labels = [self.label((k, cell)) for k in self._indices(i)]
+        return self.source.arrays[i], labels
+
+    def label(self, place: Place) -> Place:
+        """The label of an index, which both ends of its bond share."""
+        (i, cell), layout = place, self.layout
+        return int(layout.index_root[i]), int(layout.index_cell[i]) + cell
+
+    def sized(self, indices: Iterable[Place]) -> dict[Hashable, int]:
+        """The label and the size of each index."""
+        size = self.layout.index_size
+        return {self.label(index): int(size[index[0]]) for index in indices}
+
+    @cached_property
+    def holders(self) -> dict[int, list[int]]:
+        """The tensors that have each index."""
+        holders: dict[int, list[int]] = {}
+        for i in range(len(self.source.inds)):
+            for index in dict.fromkeys(self._indices(i)):
+                holders.setdefault(index, []).append(i)
+        return holders
+
+    @cached_property
+    def _uses(self) -> Counter[int]:
+        """How many tensors hold each bond."""
+        return Counter(
+            root
+            for i in range(len(self.source.inds))
+            for root, _ in set(self.tensor((i, 0))[1])
+        )
+
+    def _indices(self, tensor: int) -> list[int]:
+        return self.source.indices.legs[tensor].tolist()

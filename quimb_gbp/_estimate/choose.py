@@ -1,0 +1,74 @@
+"""Which ladders suit a problem."""
+
+from __future__ import annotations
+
+import quimb.tensor as qtn
+
+from .._auto.policy import CP_UP_TO, sites_or_tensors
+from .._auto.settings import Request, Settings, display_name
+from .._messages.attempt import Grouping
+from .boundary import Boundary, has_plain_ends, takes_terms
+from .ladder import Ladder, Problem
+from .sampled import Annealed, Guided
+from .series import ClusterSeries, ExactLadder
+from .tori import Tori
+
+# On more tensors than this, samplers are slow to start and scatter widely.
+_MANY = 3000
+
+
+def ladders_for(problem: Problem) -> list[Ladder]:
+    """The ladders, in the order of trust while none has an error bar."""
+    cache, source = problem.cache, problem.cache.source
+    ladders: list[Ladder] = []
+    if problem.settings.tries_exact:
+        ladders.append(ExactLadder(problem))
+    nonnegative = cache.network(Grouping.TENSORS).nonnegative
+    if _is_open_sheet(problem):
+        # it has a bar sooner than the samplers are set up
+        ladders.append(Boundary(problem, first=nonnegative))
+    if not nonnegative or source.dim == 1:
+        ladders.append(ClusterSeries(problem))
+    elif source.dim:
+        ladders += [
+            ClusterSeries(problem, windows=True),
+            Tori(problem, ladders_for),
+        ]
+    else:
+        ladders += _sampling(problem)
+    return ladders
+
+
+def _sampling(problem: Problem) -> list[Ladder]:
+    """Guides that fail in unlike ways, and annealing if no entry is zero."""
+    cache = problem.cache
+    spins = len(cache.source.tids) <= CP_UP_TO and cache.offers(Grouping.CP)
+    grouping = Grouping.CP if spins else Grouping.TENSORS
+    joined = grouping if spins else sites_or_tensors(cache, Settings())
+    # split gates have signs, and layers are not probabilities
+    joined = joined if cache.network(joined).nonnegative else grouping
+    best = Request("auto", groupings=(joined,))
+    plain = Request("bp", display_name(grouping, "bp"), (grouping,), False)
+    ladders: list[Ladder] = [
+        Guided(problem, best, "uniform"),
+        Guided(problem, plain, "auto"),
+        Guided(problem, plain, None),
+    ]
+    if cache.network(grouping).density.min() == 1:
+        ladders.append(Annealed(problem, grouping))
+    if len(cache.source.tids) > _MANY:
+        ladders.append(ClusterSeries(problem))
+    return ladders
+
+
+def _is_open_sheet(problem: Problem) -> bool:
+    """Whether boundary contraction is at its best."""
+    tn = problem.tn
+    return (
+        isinstance(tn, qtn.TensorNetwork2D)
+        and tn.num_tensors in (tn.nsites, 2 * tn.nsites)
+        and min(tn.Lx, tn.Ly) > 2
+        and not (tn.is_cyclic_x() or tn.is_cyclic_y())
+        and has_plain_ends(problem)
+        and takes_terms(problem)
+    )

@@ -1,0 +1,93 @@
+"""Share the time between ladders, cheap steps first."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from time import perf_counter
+
+from .._base.clock import OutOfTime, seconds_left, stopwatch, time_limit
+from .._base.errors import TooLargeError
+from .ladder import Evidence, Ladder, Rung
+from .rule import not_outweighed, rounding, verdict
+
+#: The leading ladder gets this many times another's share of the time.
+FAVOUR = 10.0
+
+
+class Scheduler:
+    """Ladders on one problem, and how far up each is."""
+
+    def __init__(
+        self, ladders: list[Ladder], began: float | None = None
+    ) -> None:
+        self._began = perf_counter() if began is None else began
+        self._spent = dict.fromkeys(ladders, 0.0)
+        self._latest: dict[Ladder, Rung] = {}
+        self.history: list[Rung] = []
+
+    @property
+    def best(self) -> Rung:
+        return verdict(
+            [self._latest[k] for k in self._spent if k in self._latest]
+        )
+
+    def run(
+        self,
+        seconds: float,
+        target: float = 0.0,
+        report: Callable[[Rung], None] | None = None,
+    ) -> None:
+        """Climb until the error is within `target`, or no step fits."""
+        with time_limit(seconds), contextlib.suppress(OutOfTime):
+            while not self._is_done(target) and (ladder := self._next()):
+                if (rung := self._step(ladder)) is None:
+                    continue
+                seconds = perf_counter() - self._began
+                rung = replace(rung, seconds=seconds, ladder=ladder.name)
+                self._latest[ladder] = rung
+                self.history.append(rung)
+                if report is not None:
+                    report(self.best)
+
+    def _step(self, ladder: Ladder) -> Rung | None:
+        took, rung = stopwatch(), None
+        try:
+            rung = ladder.step(seconds_left())
+        except TooLargeError:
+            self._spent[ladder] = math.inf
+        # setting up is not held against a sampler
+        if ladder.evidence is Evidence.SERIES or not ladder.is_short:
+            self._spent[ladder] += took()
+        return rung
+
+    def _is_done(self, target: float) -> bool:
+        best = self.best
+        if best.evidence is Evidence.GUIDED and any(
+            ladder.is_short and ladder.evidence is not Evidence.SERIES
+            for ladder in self._spent
+        ):
+            return False
+        floor = 2 * rounding(best.value)
+        return best.error == 0 or best.error <= max(target, floor) < math.inf
+
+    def _next(self) -> Ladder | None:
+        """The ladder that will be furthest below its share, after its step."""
+        leader, shares = self._leader(), {}
+        for ladder, spent in self._spent.items():
+            if spent < math.inf and (cost := ladder.cost()) < seconds_left():
+                favour = FAVOUR if ladder is leader or ladder.is_short else 1
+                shares[ladder] = (spent + cost) / favour if cost else 0.0
+        return min(shares, key=shares.__getitem__, default=None)
+
+    def _leader(self) -> Ladder | None:
+        """The ladder with the least error for its time, unless it is low."""
+        standing = not_outweighed(list(self._latest.values()))
+        waste = {
+            ladder: max(rung.error, rung.doubt) ** 2 * self._spent[ladder]
+            for ladder, rung in self._latest.items()
+            if rung.error < math.inf and rung in standing
+        }
+        return min(waste, key=waste.__getitem__, default=None)

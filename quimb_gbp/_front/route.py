@@ -1,0 +1,209 @@
+"""The one route from a network to a number: solve, measure and report."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from dataclasses import dataclass, field, fields, replace
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+
+from .._auto.advice import CLUSTERS_ARE_LATE, advice, summary
+from .._auto.cache import NetworkCache
+from .._auto.policy import check_regions
+from .._auto.run import Run
+from .._auto.settings import Correction, Limits, Settings
+from .._base import backend as bk
+from .._base.backend import Array
+from .._base.budget import Budget
+from .._base.clock import OutOfTime, overtime, time_limit
+from .._base.errors import ConvergenceWarning, warn
+from .._base.progress import progress_bar
+from .._environments.environment import Environment
+from .._messages.attempt import Status
+from .._network.source import Source
+from .._tasks.differentiate import differentiate
+from .._tasks.measure import Answer, Question, measure
+from .._tasks.value import Value
+from .hooks import Output, attached
+from .region_graph import as_request
+
+
+@dataclass(frozen=True)
+class Options:
+    """All of a call's options, checked."""
+
+    settings: Settings
+    limits: Limits = Limits()
+    correction: Correction = Correction()
+    #: the user's dict, which receives a summary of the run
+    info: dict[str, Any] | None = None
+    began: float = field(default_factory=perf_counter)
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.info, dict | None):
+            kind = type(self.info).__name__
+            raise TypeError(f"info must be a dict, not {kind}.")
+
+    @classmethod
+    def of(cls, function: str, regions: Any, **given: Any) -> Options:
+        """Hand each keyword to the class that has a field of its name."""
+
+        def take(kind: Any) -> dict[str, Any]:
+            names = [f.name for f in fields(kind) if not f.kw_only]
+            return {k: given.pop(k) for k in names if k in given}
+
+        correction = Correction(**take(Correction))
+        settings = Settings(
+            **take(Settings),
+            request=as_request(regions),
+            corrects=not correction.is_off,
+        )
+        limits, info = Limits(**take(Limits)), given.pop("info", None)
+        if given:
+            raise TypeError(f"{function} has no option {min(given)!r}.")
+        return cls(settings, limits, correction, info)
+
+
+class Route:
+    """Answers questions about one network, with gradients if it asks for them.
+
+    Without a finished `run`, it solves at the first question, so that bad
+    input is found before any long work.
+    """
+
+    def __init__(
+        self, source: Source, options: Options, run: Run | None = None
+    ) -> None:
+        self.source, self.options, self._run = source, options, run
+        #: whether the time ran out on the clusters of a converged run
+        self.is_late = False
+
+    def value(self, power: float = 1, strip_exponent: bool = False) -> Any:
+        """Z, or for a `power` of 1/2 its root, as a scalar of the backend."""
+        return self.log_z().scalar(self.source, power, strip_exponent)
+
+    def log_z(self) -> Value:
+        """Z without the network's exponent, as its phase and its logarithm."""
+        if not self.source.is_live:
+            log_z = self.answer(Question()).values[0]
+            return Value.of(complex(log_z), self.source)
+        log, phase = self._attached(Question(), 2)
+        if bk.is_complex(log):
+            # the imaginary part is 0, but carries the gradient of the phase
+            xp = bk.namespace(log)
+            log, phase = xp.real(log), phase * xp.exp(1j * xp.imag(log))
+        return Value(phase, log)
+
+    def local(self, question: Question) -> Array:
+        """All the answers to a question, in one vector."""
+        source = self.source
+        if source.is_live or any(map(bk.is_live, question.operators)):
+            return self._attached(question, _length(question, source))
+        dtype = bk.promoted(source.like, question.operators)
+        return bk.convert(self.answer(question).values, source.like, dtype)
+
+    def solve(self, gradient: bool = False) -> Run:
+        """Advance the run within the limits, and warn unless it converges."""
+        options, limits = self.options, self.options.limits
+        if (run := self._run) is None:
+            budget = Budget(options.settings.max_memory, limits.seconds)
+            cache = NetworkCache(self.source.detached(), budget, gradient)
+            run = self._run = Run(cache, options.settings)
+        shown = options.correction.progbar
+        with self._clock(), progress_bar(shown, unit=" sweeps") as bar:
+
+            def show(residuals: list[float]) -> None:
+                bar.set_description_str(f"max|dM|={residuals[-1]:.2e}", False)
+                bar.update(len(residuals))
+
+            outcome = run.advance(limits, show)
+        if run.store is not None and outcome.converged:
+            run.store["messages"] = run.messages()
+        self._report(run, 0)
+        # with tol=0 the user asks for so many sweeps, and not for convergence
+        counted = limits.tol == 0 and outcome.status is Status.ITERATION_LIMIT
+        if not (outcome.converged or counted):
+            warn(advice(run, limits), ConvergenceWarning)
+        return run
+
+    def answer(self, question: Question, gradient: bool = False) -> Answer:
+        """Measure plain arrays; without clusters, if the time runs out."""
+        run = self._run or self.solve()
+
+        def read(environment: Environment) -> Answer:
+            if not gradient:
+                return measure(environment, question)
+            return differentiate(
+                environment, question, run.cache.source.arrays
+            )
+
+        try:
+            with self._clock():
+                environment = run.environment(self.options.correction)
+                # without clusters nothing simpler is left to fall back on
+                with self._clock() if environment.is_series else overtime():
+                    answer = read(environment)
+        except OutOfTime:
+            self.is_late = run.result.converged
+            if self.is_late:
+                warn(CLUSTERS_ARE_LATE, ConvergenceWarning)
+            with overtime():
+                answer = read(run.environment(Correction(0)))
+        self._report(run, answer.gloops)
+        return answer
+
+    def _attached(self, question: Question, length: int) -> Array:
+        """The answers, tied into the differentiation of the arrays' backend."""
+        source, options, run = self.source, self.options, self._run
+        traced, count = bk.is_traced(source.like), len(source.arrays)
+        # `compute` may outlive a trace of jax's, so it must hold no tracer
+        shell, asked = source.emptied(), replace(question, operators=())
+        if traced and not run:
+            check_regions(shell, options.settings)
+
+        def compute(arrays: list[Array], gradient: bool) -> tuple[Array, Any]:
+            if asked.indices:
+                arrays = [bk.to_numpy(x) for x in arrays]
+            plain = replace(shell, arrays=arrays[:count])
+            # a compiled function runs many times, each with the whole time
+            began = perf_counter() if traced else options.began
+            route = Route(plain, replace(options, began=began), run)
+            if not run:
+                route.solve(gradient or not traced)
+            operators = arrays[count:]
+            y, _, pullback = route.answer(
+                replace(asked, operators=operators), gradient
+            )
+            if not asked.indices:
+                y = np.array(Value.of(complex(y[0]), plain)[::-1])
+            return bk.to_numpy(y), pullback
+
+        inputs = [*source.arrays, *question.operators]
+        dtype = bk.promoted(source.like, question.operators)
+        return attached(
+            inputs, compute, Output(length, dtype, not asked.indices)
+        )
+
+    def _clock(self) -> contextlib.AbstractContextManager[None]:
+        """The deadline that ``max_time`` sets for the whole call."""
+        spent = perf_counter() - self.options.began
+        return time_limit(self.options.limits.seconds - spent)
+
+    def _report(self, run: Run, gloops: Any) -> None:
+        if self.options.info is not None:
+            status = Status.TIME_LIMIT if self.is_late else run.result.status
+            self.options.info.update(summary(run, status), gloops=gloops)
+
+
+def _length(question: Question, source: Source) -> int:
+    """The number of entries in the vector that answers a question."""
+    size, number = source.indices.size, source.indices.number
+    sides = (
+        math.prod(int(size[number[k]]) for k, _ in names)
+        for names in question.indices
+    )
+    power = 2 if question.physical else 1
+    return len(question.operators) or sum(side**power for side in sides)

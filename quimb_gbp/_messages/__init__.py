@@ -1,0 +1,1 @@
+"""Message passing: kernels, iteration, gauges and starts."""

@@ -1,0 +1,155 @@
+"""What to try, and what came of it: two frozen values."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+from enum import Enum, StrEnum, auto
+from typing import Any
+
+from .._contract.tree import Tree
+from .._regions.graph import Regions
+from .kernels.base import Messages
+
+
+class Status(StrEnum):
+    NOT_RUN = "not run"
+    CONVERGED = "converged"
+    ITERATION_LIMIT = "iteration limit"
+    TIME_LIMIT = "time limit"
+    DIVERGED = "diverged"
+    COLLAPSED = "collapsed"
+    DEGENERATE = "degenerate"
+    #: these two describe only attempts, never a whole run
+    DOUBTED = "doubted"
+    TOO_LARGE = "too large"
+
+
+class Grouping(Enum):
+    """What the factors and the variables are."""
+
+    #: a tensor each, or for a norm a ket tensor with its bra
+    TENSORS = auto()
+    #: all the tensors of a site
+    SITES = auto()
+    #: the sums over a classical model's spins are undone
+    CP = auto()
+
+
+@dataclass(frozen=True)
+class Stage:
+    """A way to iterate."""
+
+    #: from 0 in the single loop to 1 in the double loop
+    convex: float
+    #: sweeps between two changes of the held beliefs, or two extrapolations
+    sweeps: int
+    damping: float
+    diis: bool
+    #: how many sweeps may pass without progress
+    patience: float
+    #: which uniform basis to work in, if the gauge is uniform
+    basis: int = 0
+    #: whether extrapolation avoids unstable fixed points
+    avoids_saddles: bool = True
+
+    @property
+    def method(self) -> str:
+        return "double-loop" if self.convex else "damped"
+
+    @property
+    def description(self) -> str:
+        parts = [self.method]
+        parts += [f"inner sweeps {self.sweeps}"] * bool(self.convex)
+        parts += [f"damping {self.damping:g}"] * bool(self.damping)
+        parts += ["Anderson"] * self.diis
+        parts += [f"basis {self.basis + 1}"] * bool(self.basis)
+        return ", ".join(parts)
+
+    @property
+    def descends(self) -> bool:
+        """Whether the free energy should fall at every step."""
+        return self.convex == 1
+
+
+class Start(Enum):
+    UNIFORM = auto()
+    RANDOM = auto()
+    #: for plain BP: a few sweeps, and a push that can break a symmetry
+    PUSHED = auto()
+    #: for plain BP: the same without the push
+    SYMMETRIC = auto()
+    #: for plain BP on a norm: simple update's weights
+    WEIGHTS = auto()
+    #: from the beliefs of the attempt's `bp`
+    FROM_BP = auto()
+
+
+@dataclass(frozen=True, eq=False)
+class Attempt:
+    """One run on one set of regions. Without a `stage`, it is exact."""
+
+    #: what the regions are called; for display only
+    name: str
+    grouping: Grouping
+    plan: Regions | Tree = field(repr=False)
+    stage: Stage | None = None
+    #: the number of the uniform basis, or None for the user's
+    basis: int | None = None
+    #: the run of plain BP that gives that basis, or the start
+    bp: Outcome | None = field(default=None, repr=False)
+    start: Start | Messages = Start.UNIFORM
+    #: a state to go on from, in place of the start
+    resume: Any = field(default=None, repr=False)
+    #: whether a norm's ket and bra are joined, in the user's basis
+    joined: bool = False
+    #: whether all links carry messages, and not only the essential ones
+    redundant: bool = False
+    parallel: bool = False
+    #: its share of the sweeps, and a tolerance in place of the user's
+    share: float = math.inf
+    tol: float | None = None
+    #: whether it stops once its beliefs freeze
+    stops_if_frozen: bool = False
+    #: whether it only prepares another, so that its sweeps are not counted
+    preliminary: bool = False
+
+    @property
+    def method(self) -> str:
+        return self.stage.method if self.stage else "two passes"
+
+    @property
+    def description(self) -> str:
+        return self.stage.description if self.stage else self.method
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    attempt: Attempt
+    status: Status
+    #: the logarithm of Z, without the network's exponent
+    log_z: complex = complex(math.nan)
+    #: the state and its residual: for a run that diverged, the closest
+    state: Any = field(default=None, repr=False)
+    residual: float = 0.0
+    #: for such a run, also the last state and its residual
+    last: tuple[Any, float] = field(default=(None, math.inf), repr=False)
+    sweeps: int = 0
+    #: for plain BP, the state in a form that outlives its kernel
+    messages: Messages | None = field(default=None, repr=False)
+    #: whether beliefs that mattered at the start have vanished
+    suspect: bool = False
+    #: whether they then claim an entropy that no distribution has
+    impossible: bool = False
+    #: whether some have underflowed, which makes ln Z too high
+    underflowed: bool = False
+    #: why it did not fit, if it did not
+    error: Exception | None = field(default=None, repr=False)
+
+    @property
+    def converged(self) -> bool:
+        return self.status is Status.CONVERGED
+
+    @property
+    def is_zero(self) -> bool:
+        return self.converged and self.log_z.real == -math.inf

@@ -1,0 +1,169 @@
+"""The three passes over the state that Anderson acceleration needs.
+
+NumPy arrays take compiled loops, which read each entry once. Other backends
+take their own array operations.
+"""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._base import backend as bk
+from .._base.backend import Array
+from .._base.compiled import exp, fused, helper, larger, log, summing
+
+# The loops work on pieces of this many entries, which stay in the cache.
+_PIECE = 2**11
+
+
+class History(NamedTuple):
+    """The last few steps, as differences in single precision.
+
+    Each call overwrites only the oldest row, which it does not read. So a
+    call that is interrupted can be made again.
+    """
+
+    #: rows: how the image moved, and how the step changed, each time
+    moves: Array
+    changes: Array
+    #: the last step, and the jump that followed it
+    step: Array
+    jump: Array
+
+
+def record(
+    old: History, row: int, x: Array, image: Array, nonnegative: bool
+) -> tuple[History, np.ndarray]:
+    """Write a row, unless `row` is negative.
+
+    Also returns the overlaps of the changes with the new step, followed by
+    the squared lengths of the new change and of the step.
+    """
+    if isinstance(x, np.ndarray):
+        step = np.empty_like(old.step)
+        sums = _record(old, row, x, image, nonnegative, step)
+        return old._replace(step=step), sums
+    xp = bk.namespace(x)
+    if nonnegative:
+        step = xp.log(bk.nonzero(image * (x != 0) / bk.nonzero(x)))
+    step = bk.convert(step if nonnegative else image - x, old.step)
+    if row < 0:
+        return old._replace(step=step), np.zeros(len(old.moves) + 2)
+    change = step - old.step
+    moves = bk.assign(old.moves, row, step + old.jump)
+    changes = bk.assign(old.changes, row, change)
+    lengths = xp.stack([xp.vdot(change, change), xp.vdot(step, step)])
+    sums = xp.concatenate([changes @ step.conj(), lengths])
+    return History(moves, changes, step, old.jump), bk.to_numpy(sums).conj()
+
+
+def combine(
+    history: History, weights: np.ndarray
+) -> tuple[Array, float, float, float]:
+    """A mix of the moves, its overlap with the step, its square, its peak."""
+    weights = bk.convert(weights, history.step)
+    if isinstance(weights, np.ndarray):
+        # NumPy asks for large pages, which numba does not
+        jumps = np.zeros(len(history.step), weights.dtype)
+        return _combine(history, weights, jumps)
+    xp, jump = bk.namespace(weights), weights @ history.moves
+    along, size = xp.vdot(jump, history.step), xp.vdot(jump, jump)
+    return jump, float(along.real), float(size.real), float(abs(jump).max())
+
+
+def moved(image: Array, jump: Array, nonnegative: bool) -> Array:
+    if isinstance(image, np.ndarray):
+        return _moved(image, jump, nonnegative, np.empty_like(image))
+    jump = bk.convert(jump, image)
+    return (
+        image * bk.namespace(jump).exp(jump) if nonnegative else image + jump
+    )
+
+
+@summing
+def _overlap(a: np.ndarray, b: np.ndarray) -> Any:
+    total = a.dtype.type(0)
+    for i in range(len(a)):
+        total += np.conj(a[i]) * b[i]
+    return total
+
+
+@fused
+def _record(
+    old: History,
+    row: int,
+    x: np.ndarray,
+    image: np.ndarray,
+    nonnegative: bool,
+    steps: np.ndarray,
+) -> np.ndarray:
+    depth = len(old.moves)
+    sums = np.zeros(depth + 2, np.complex128)
+    for start in range(0, len(x), _PIECE):
+        at = slice(start, start + _PIECE)
+        step = steps[at]
+        _difference(x[at], image[at], nonnegative, step)
+        if row < 0:
+            continue
+        change = old.changes[row][at]
+        _add(step, 1, old.jump[at], old.moves[row][at])
+        _add(step, -1, old.step[at], change)
+        for k in range(depth):
+            sums[k] += _overlap(old.changes[k][at], step)
+        sums[depth] += _overlap(change, change)
+        sums[depth + 1] += _overlap(step, step)
+    return sums
+
+
+@helper
+def _difference(
+    old: np.ndarray, new: np.ndarray, nonnegative: bool, out: np.ndarray
+) -> None:
+    if not nonnegative:
+        _add(new, -1, old, out)
+        return
+    for i in range(len(out)):
+        a, b = np.float64(abs(old[i])), np.float64(abs(new[i]))
+        out[i] = log(b / a) if (a != 0) & (b != 0) else 0
+
+
+@helper
+def _add(a: np.ndarray, sign: int, b: np.ndarray, out: np.ndarray) -> None:
+    for i in range(len(out)):
+        out[i] = a[i] + np.float32(sign) * b[i]
+
+
+@fused
+def _combine(
+    history: History, weights: np.ndarray, jumps: np.ndarray
+) -> tuple[np.ndarray, float, float, float]:
+    along, size, peaks = 0.0, 0.0, np.zeros(_PIECE, np.float32)
+    for start in range(0, len(jumps), _PIECE):
+        at = slice(start, start + _PIECE)
+        jump = jumps[at]
+        for k in range(len(weights)):
+            move, weight = history.moves[k][at], weights[k]
+            for i in range(len(jump)):
+                jump[i] += weight * move[i]
+        for i in range(len(jump)):
+            peaks[i] = larger(peaks[i], abs(jump[i]))
+        along += _overlap(jump, history.step[at]).real
+        size += _overlap(jump, jump).real
+    longest = 0.0
+    for peak in peaks:
+        longest = larger(longest, peak)
+    return jumps, along, size, longest
+
+
+@fused
+def _moved(
+    image: np.ndarray, jump: np.ndarray, nonnegative: bool, out: np.ndarray
+) -> np.ndarray:
+    if not nonnegative:
+        _add(image, 1, jump, out)
+        return out
+    for i in range(len(out)):
+        out[i] = image[i] * exp(np.float64(jump[i].real))
+    return out

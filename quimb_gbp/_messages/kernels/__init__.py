@@ -1,0 +1,1 @@
+"""Sweeps over the messages, and local partition functions."""

@@ -1,0 +1,128 @@
+"""The local contractions that a plan calls for."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+
+from ..._base.ragged import Ints, Ragged, equal_rows, scramble
+from ..._network.network import Network
+from .batches import STATE, Jobs, Operand
+from .wiring import Level, Wiring
+
+
+class JobMaker:
+    """Describes jobs, given a plan and the sizes of a network's arrays.
+
+    A variable in column ``c`` has the label ``2 * c`` in the first layer and
+    ``2 * c + 1`` in the second. The layers of factor ``i`` meet at ``-1 - i``.
+    """
+
+    def __init__(self, wiring: Wiring, network: Network) -> None:
+        self.wiring, self.network = wiring, network
+        self.layers = range(len(network.layers))
+
+    def cavities(self, links: Ints) -> Iterator[Jobs]:
+        """Each link's marginal, without its message or its child's factors."""
+        wiring = self.wiring
+        slot = np.empty_like(wiring.link_parent)
+        slot[wiring.parent_links.data] = wiring.parent_links.column
+        kinds = scramble(self._parent_shapes[wiring.link_parent], slot)[links]
+        for group in equal_rows(kinds):
+            ids = links[group]
+            columns = wiring.link_columns[ids[0]]
+            parents = wiring.link_parent[ids]
+            sizes, factors = self._factors(wiring.parents, parents)
+            if not wiring.region_graph.bethe:
+                inside = {*self._labels(columns)}
+                factors = [
+                    operand for operand in factors
+                    if any(k >= 0 and k not in inside for k in operand.labels)
+                ]  # fmt: skip
+            messages = self._messages(parents)
+            del messages[slot[ids[0]]]
+            yield Jobs(ids, sizes, factors + messages, self._labels(columns))
+
+    def partitions(self) -> Iterator[Jobs]:
+        """Each parent's partition function."""
+        for ids in equal_rows(self._parent_shapes):
+            sizes, factors = self._factors(self.wiring.parents, ids)
+            yield Jobs(ids, sizes, factors + self._messages(ids), ())
+
+    def marginals(self, parents: Ints, columns: Ragged) -> Iterator[Jobs]:
+        """The beliefs of some parents, each summed onto some columns."""
+        kinds = scramble(self._parent_shapes[parents], columns.sequence_hash())
+        for ids in equal_rows(kinds):
+            sizes, factors = self._factors(self.wiring.parents, parents[ids])
+            operands = factors + self._messages(parents[ids])
+            yield Jobs(ids, sizes, operands, self._labels(columns[ids[0]]))
+
+    def child_weights(self) -> Iterator[Jobs]:
+        """The product of the factors of each child that has any."""
+        level = self.wiring.children
+        for ids in equal_rows(self._shapes(level)):
+            sizes, factors = self._factors(level, ids)
+            if factors:
+                output = self._labels(
+                    np.arange(level.variables.lengths[ids[0]])
+                )
+                yield Jobs(ids, sizes, factors, output)
+
+    def environments(self, layer: int) -> Iterator[Jobs]:
+        """One layer of each factor, left out of a parent that holds it."""
+        level = self.wiring.parents
+        places = np.unique(level.factors.data, return_index=True)[1]
+        home, slot = level.factors.owner[places], level.factors.column[places]
+        for ids in equal_rows(scramble(self._parent_shapes[home], slot)):
+            sizes, factors = self._factors(level, home[ids])
+            left_out = factors.pop(slot[ids[0]] * len(self.layers) + layer)
+            operands = factors + self._messages(home[ids])
+            yield Jobs(ids, sizes, operands, left_out.labels)
+
+    @cached_property
+    def _parent_shapes(self) -> Ints:
+        links = self.wiring.parent_links
+        columns = self.wiring.link_columns.sequence_hash()[links.data]
+        return scramble(
+            self._shapes(self.wiring.parents),
+            links.holding(columns).sequence_hash(),
+        )
+
+    def _shapes(self, level: Level) -> Ints:
+        ket = self.network.layout.axes[level.variables.data, 0]
+        return scramble(
+            level.signature(self.network.layers[0].size[level.factors.data]),
+            level.variables.holding(ket).sequence_hash(),
+        )
+
+    def _labels(self, columns: Ints) -> tuple[int, ...]:
+        return tuple(2 * c + k for c in columns.tolist() for k in self.layers)
+
+    def _factors(
+        self, level: Level, regions: Ints
+    ) -> tuple[dict[int, int], list[Operand]]:
+        network, operands = self.network, []
+        axes = network.layout.axes[level.variables[regions[0]]]
+        labels = self._labels(np.arange(len(axes)))
+        sizes = dict(zip(labels, axes.ravel().tolist()))
+        for i, columns in enumerate(level.placements(regions[0])):
+            factors = level.factors.data[level.factors.ptr[regions] + i]
+            inner: tuple[int, ...] = ()
+            if network.layout.layered:
+                inner, sizes[-1 - i] = (-1 - i,), network.shape(factors[0])[-1]
+            for k, stacks in enumerate(network.layers):
+                own = (*(2 * columns + k).tolist(), *inner)
+                operands.append(Operand(k, own, stacks.start[factors]))
+        return sizes, operands
+
+    def _messages(self, parents: Ints) -> list[Operand]:
+        links, operands = self.wiring.parent_links, []
+        for j in range(links.lengths[parents[0]]):
+            link = links.data[links.ptr[parents] + j]
+            labels = self._labels(self.wiring.link_columns[link[0]])
+            operands.append(
+                Operand(STATE, labels, self.wiring.dense_ptr[link])
+            )
+        return operands

@@ -1,0 +1,1 @@
+"""The compiled kernel, in which each parent is a table of beliefs."""

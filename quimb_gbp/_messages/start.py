@@ -1,0 +1,145 @@
+"""Plain BP, as the start of GBP and as the source of its gauge."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._base import backend as bk
+from .._base.backend import Array
+from .._base.ragged import Ints, Ragged, equal_rows, pointers, scramble, spans
+from .._network.layout import Layout
+from .._network.network import Network
+from .kernels.base import Kernel
+
+# The relative size of the push that breaks a symmetry.
+_KICK = 1e-2
+
+
+@dataclass(frozen=True)
+class PlainBP:
+    """A BP state, converged or not."""
+
+    network: Network
+    #: the state, which for BP is dense in every kernel
+    values: np.ndarray
+
+    def beliefs(self) -> Ragged:
+        """A belief for every variable, kept away from zero.
+
+        A belief that starts near zero takes so long to grow that the run
+        would seem to have converged.
+        """
+        layout = self.network.layout
+        entries = layout.sizes[layout.degrees > 1].sum()
+        shared = self.values[len(self.values) - entries :]
+        rows = Ragged(pointers(layout.sizes), np.empty(0))
+        values = np.ones(rows.ptr[-1], dtype=shared.dtype)
+        values[rows.spread(layout.degrees > 1)] = shared
+        sums = rows.spread(rows.reduce(np.add, values))
+        values = values * bk.nonzero(abs(sums)) / bk.nonzero(sums)
+        mean = rows.spread(rows.reduce(np.add, abs(values)) / rows.lengths)
+        return rows.holding(values / bk.nonzero(mean) + _KICK)
+
+    def incoming(self, legs: Ints, size: int) -> np.ndarray:
+        """The messages into the factors along `legs`, all of one size."""
+        start = link_starts(self.network.layout)
+        return self.values[start[legs, None] + np.arange(size)]
+
+
+def link_starts(layout: Layout) -> Ints:
+    """Where each leg's message starts in BP's state, or -1 if it has none."""
+    variables = layout.scopes.data % layout.count
+    order = np.argsort(variables, kind="stable")
+    order = order[np.repeat(layout.degrees > 1, layout.degrees)]
+    start = np.full(len(variables), -1)
+    start[order] = pointers(layout.sizes[variables[order]])[:-1]
+    return start
+
+
+def weighted_start(kernel: Kernel) -> Array:
+    """BP's messages as simple update has them: its weights on the diagonal."""
+    layout, weights = kernel.network.layout, kernel.network.source.weights
+    x = _identities(kernel)
+    wiring, ptr = kernel.wiring, kernel.wiring.dense_ptr
+    variables = wiring.children.variables.data
+    places = Ragged.groups(np.append(variables[wiring.link_child], variables))
+    for variable, own in enumerate(places.rows()):
+        diagonal, indices = np.ones(1), layout.fused[variable]
+        for i in indices[: len(indices) // 2]:
+            w = weights.get(layout.names[i], np.ones(layout.index_size[i]))
+            diagonal = np.kron(diagonal, abs(bk.to_numpy(w)))
+        for place in own:
+            power = 1 if ptr[place] < kernel.split else 2
+            x[ptr[place] : ptr[place + 1]] = np.diag(diagonal**power).ravel()
+    return kernel.adopt(x)
+
+
+def bp_start(kernel: Kernel, seed: int | None, push: bool) -> Array:
+    """A start for BP from which it can break a symmetry.
+
+    A few sweeps come first, so that a weak field decides the direction. The
+    push then leans the same way on every bond, which avoids domain walls.
+    """
+    rng = np.random.default_rng(seed)
+    x = np.ones(kernel.size)
+    if kernel.network.layout.layered:
+        x = _identities(kernel)
+    elif push and not kernel.nonnegative:
+        # a signed tensor may be orthogonal to the uniform vector
+        x += 0.2 * rng.random(kernel.size)
+    if not push:
+        return kernel.adopt(x)
+    swept, residuals = kernel.sweep(kernel.adopt(x), 8, 0.0, 0.0)
+    if all(map(math.isfinite, residuals)):
+        x = bk.to_numpy(swept)
+    if kernel.network.layout.layered:
+        return kernel.adopt(_pushed(kernel, x, rng, _KICK))
+    rows = Ragged(kernel.wiring.dense_ptr, x)
+    lean = (rows.column == 0) + 0.3 * rng.random(kernel.size)
+    return kernel.adopt(x * (1 + _KICK * lean))
+
+
+def random_start(kernel: Kernel, seed: int | None) -> Array:
+    rng = np.random.default_rng(seed)
+    if kernel.network.layout.layered and kernel.wiring.region_graph.bethe:
+        return kernel.adopt(_pushed(kernel, _identities(kernel), rng, 1.0))
+    return kernel.adopt(rng.uniform(0.5, 1.5, kernel.size))
+
+
+def _matrices(kernel: Kernel) -> Iterator[Ints]:
+    """Where BP's messages are in the state, as stacks of ket-bra matrices."""
+    variables = kernel.wiring.children.variables.data
+    variables = np.concatenate(
+        [variables[kernel.wiring.link_child], variables]
+    )
+    axes, ptr = kernel.network.layout.axes[variables], kernel.wiring.dense_ptr
+    for group in equal_rows(scramble(*axes.T)):
+        ket, bra = axes[group[0]]
+        where = spans(ptr[group], np.full(len(group), ket * bra))
+        yield where.reshape(len(group), ket, bra)
+
+
+def _identities(kernel: Kernel) -> np.ndarray:
+    x = np.zeros(kernel.size)
+    for where in _matrices(kernel):
+        x[where] = np.eye(*where.shape[1:])
+    return x
+
+
+def _pushed(
+    kernel: Kernel, x: np.ndarray, rng: np.random.Generator, size: float
+) -> np.ndarray:
+    """`x` with a random positive matrix added to each message."""
+    x = x.copy()
+    for where in _matrices(kernel):
+        count, ket, bra = where.shape
+        v = 0.3 * rng.random((count, max(ket, bra))) + 0.5
+        v[:, 0] += 1
+        # in phase with each message, whatever that is
+        trace = np.trace(x[where], axis1=1, axis2=2)[:, None, None]
+        x[where] += size * trace * v[:, :ket, None] * v[:, None, :bra]
+    return x

@@ -1,0 +1,1 @@
+"""Samples, and unbiased estimates of Z, for finite non-negative networks."""

@@ -1,0 +1,1 @@
+"""Measure and differentiate. These see only `Environment`."""
