@@ -95,20 +95,23 @@ def _transposing(
             order,
         )
 
-    def grouper(axes: Axes, *groups: list[int]) -> Callable[[Array], Array]:
+    def grouped(axes: Axes, *groups: list[int]) -> tuple[list[int], list[int]]:
+        groups = (batch, *groups) if batch else groups
         turn = [axes.index(k) for group in groups for k in group]
-        shape = [_size(group, sizes) for group in groups[not batch :]]
-        return lambda x: transposed(x, turn).reshape(shape)
+        return turn, [_size(group, sizes) for group in groups]
 
     # BLAS takes a transposed matrix without a copy
     inner_last = large[-1] in inner
-    of_x = grouper(large, batch, *(old, inner) if inner_last else (inner, old))
-    of_y = grouper(small, batch, new, inner)
+    x_turn, x_shape = grouped(
+        large, *(old, inner) if inner_last else (inner, old)
+    )
+    y_turn, y_shape = grouped(small, new, inner)
     shape = [sizes[k] for k in batch + new + old]
 
     def multiply(x: Array, y: Array) -> Array:
-        x = of_x(x).swapaxes(-1, -2) if inner_last else of_x(x)
-        return (of_y(y) @ x).reshape(shape)
+        x = transposed(x, x_turn).reshape(x_shape)
+        y = transposed(y, y_turn).reshape(y_shape)
+        return (y @ (x.swapaxes(-1, -2) if inner_last else x)).reshape(shape)
 
     return multiply, batch + new + old
 

@@ -88,8 +88,8 @@ def plan_stacked(
     tree = remembered_tree(
         tuple(tuple(sorted(name[k] for k in labels)) for labels in walked),
         tuple(sizes[k] for k in name),
-        # rounded, so that copies that recur about as often agree
-        Goal(repeats=8 ** round(math.log(repeats, 8))),
+        # rounded down, so that copies that recur about as often agree
+        Goal(repeats=4 ** int(math.log(repeats, 4))),
         tuple(sorted(name[k] for k in output)),
     )
     node = [*order, *range(len(order), len(tree.kept))]

@@ -63,8 +63,8 @@ class Family:
 def counted(families: list[Family]) -> list[Family]:
     """The same families, told how much a better order would be worth."""
     total = sum(len(family.ids) for family in families)
-    # a shape and its four turns share one search
-    repeats = 4 * total // len(families)
+    # turned shapes share one search, but their clusters share partial results
+    repeats = total // len(families)
     return [replace(family, repeats=repeats) for family in families]
 
 
