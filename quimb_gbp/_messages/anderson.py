@@ -8,16 +8,8 @@ import numpy as np
 
 from .._base import backend as bk
 from .._base.backend import Array
+from . import constants as c
 from .history import History, combine, moved, record
-
-# The history is this deep from these many entries of the state. A large one
-# costs as much to go through as a sweep does.
-_DEPTHS = {0: 8, 2**17: 5, 2**25: 3}
-# No entry, or logarithm of one, is moved by more than this.
-_LONGEST_JUMP = 2.0
-# The same, for a jump away from a saddle.
-_ESCAPE = 0.2
-_RIDGE = 1e-6
 
 
 class Memory(NamedTuple):
@@ -31,15 +23,18 @@ class Memory(NamedTuple):
 
 
 class Anderson:
-    """Extrapolates a fixed-point iteration from its last few steps.
+    """Extrapolates the iteration ``x -> image`` from its last few steps.
 
+    With ``step = image - x``, the weights w minimise ``|step - w @ changes|``,
+    and the next state is ``image + jump``, where ``jump = -w @ moves``.
     Positive states are extrapolated in their logarithms, and so stay positive.
     """
 
     def __init__(
         self, size: int, nonnegative: bool, avoids_saddles: bool
     ) -> None:
-        self.depth = min(d for least, d in _DEPTHS.items() if size >= least)
+        depths = c.ANDERSON_DEPTHS.items()
+        self.depth = min(depth for least, depth in depths if size >= least)
         self.nonnegative, self.avoids_saddles = nonnegative, avoids_saddles
 
     def __call__(
@@ -55,13 +50,15 @@ class Anderson:
             return image, memory._replace(history=history)
 
         jump, along, size, longest = combine(memory.history, -weights)
-        scale, escaped = _LONGEST_JUMP / max(longest, _LONGEST_JUMP), False
+        limit, escaped = c.LONGEST_JUMP, False
         if self.avoids_saddles and along + length < 0:
             # The iteration is leaving a saddle, and the jump points back at
             # it. If that is all that happens, double the distance instead.
             explained = float((weights.conj() @ memory.overlaps).real) / length
-            escaped = explained > 0.99 and along**2 > 0.9 * size * length
-            scale = -_ESCAPE / max(longest, _ESCAPE) if escaped else 0.0
+            parallel = along**2 > c.PARALLEL * size * length
+            escaped = explained > c.EXPLAINED_SHARE and parallel
+            limit = -c.LONGEST_ESCAPE if escaped else 0.0
+        scale = limit / max(longest, abs(limit)) if limit else 0.0
         if scale != 1:
             jump *= scale
         history = memory.history._replace(jump=jump)
@@ -103,5 +100,5 @@ class Anderson:
             return None
         scale[scale == 0] = 1
         gram = memory.gram / np.outer(scale, scale)
-        gram += _RIDGE * np.eye(self.depth)
+        gram += c.RIDGE * np.eye(self.depth)
         return np.linalg.lstsq(gram, memory.overlaps / scale)[0] / scale

@@ -9,16 +9,11 @@ from __future__ import annotations
 import numpy as np
 
 from .._base import backend as bk
-
-# Messages whose overlap is below this give no usable basis.
-_SMALLEST_OVERLAP = 1e-6
-# Entries within this many rounding errors count as equal. Otherwise rounding
-# gives equivalent bonds of a symmetric state, such as AKLT, unlike bases.
-_TIE = 10
+from . import constants as c
 
 
 def uniform_basis(a: np.ndarray, b: np.ndarray, number: int) -> np.ndarray:
-    """A basis in which both messages are uniform.
+    """A basis in which both messages, on (bond, size), are uniform.
 
     It does not depend on which end is called the first, nor on the scale or
     phase of either message. Each `number` gives another such basis.
@@ -27,7 +22,7 @@ def uniform_basis(a: np.ndarray, b: np.ndarray, number: int) -> np.ndarray:
     eye, u = np.eye(size), np.full(size, size**-0.5)
     a, b = _unit(a), _unit(b.conj())
     overlap = (a.conj() * b).sum(1, keepdims=True)
-    usable = abs(overlap) > _SMALLEST_OVERLAP
+    usable = abs(overlap) > c.SMALLEST_OVERLAP
     b = np.where(usable, b * bk.phase(overlap).conj(), a)
     d = np.where(usable, abs(overlap), 1.0)[..., None]
 
@@ -40,7 +35,7 @@ def uniform_basis(a: np.ndarray, b: np.ndarray, number: int) -> np.ndarray:
     w = w * bk.phase(w.sum(1, keepdims=True)).conj()
     # two reflections make the smallest rotation from w to u
     turn = (2 * np.outer(u, u) - eye) @ (2 * _outer(_unit(w + u)) - eye)
-    return _spin(size, number) @ turn @ half
+    return _random_rotation(size, number) @ turn @ half
 
 
 def balanced_basis(
@@ -48,19 +43,20 @@ def balanced_basis(
 ) -> np.ndarray:
     """A basis in which a norm's messages are equal, diagonal and real.
 
-    `a` and `b` are positive matrices, up to a phase. In this basis Hermitian
-    matrices have real entries, so a complex norm network becomes real.
+    `a` and `b`, on (bond, ket, bra), are positive up to a phase. Hermitian
+    matrices then have real entries, so a complex norm network becomes real.
     """
     roots = []
     for m in (a, b.conj()):
         m = m / bk.phase(np.trace(m, axis1=1, axis2=2))[:, None, None]
-        roots.append(_root((m + _dagger(m)) / 2, precision**0.6))
+        hermitian = (m + m.conj().mT) / 2
+        roots.append(_root(hermitian, precision**c.EIGENVALUE_POWER))
     left, weights, _ = np.linalg.svd(roots[1] @ roots[0])
-    ket = _dagger(left) @ roots[1] / np.sqrt(weights)[..., None]
+    ket = left.conj().mT @ roots[1] / np.sqrt(weights)[..., None]
     # Fix each vector's phase by its largest entry, or the first of those that
     # are equal within its rounding error, which is precision / gap.
     gap = -np.diff(weights).max(axis=1, initial=-np.inf) / weights[:, 0]
-    noise = _TIE * precision / np.maximum(gap, precision**0.75)
+    noise = c.TIE * precision / np.maximum(gap, precision**c.GAP_POWER)
     floor = abs(ket).max(2, keepdims=True) * (1 - noise[:, None, None])
     first = (abs(ket) >= floor).argmax(2)[..., None]
     ket = ket / bk.phase(np.take_along_axis(ket, first, 2))
@@ -75,18 +71,13 @@ def balanced_basis(
     return ((eye + swap) / 2 - 0.5j * (eye - swap)) @ both
 
 
-def _spin(size: int, number: int) -> np.ndarray:
+def _random_rotation(size: int, number: int) -> np.ndarray:
     """A fixed orthogonal matrix that keeps the uniform vector."""
     if number == 0:
         return np.eye(size)
     rng = np.random.default_rng(number)
-    frames = [
-        np.linalg.qr(
-            np.column_stack([np.ones(size), rng.normal(size=(size, size - 1))])
-        )[0]
-        for _ in range(2)
-    ]
-    return frames[0] @ frames[1].T
+    a, b = np.insert(rng.normal(size=(2, size, size - 1)), 0, 1, axis=2)
+    return np.linalg.qr(a)[0] @ np.linalg.qr(b)[0].T
 
 
 def _root(matrices: np.ndarray, smallest: float) -> np.ndarray:
@@ -94,11 +85,7 @@ def _root(matrices: np.ndarray, smallest: float) -> np.ndarray:
     values, vectors = np.linalg.eigh(matrices)
     least = smallest * abs(values).max(axis=1, keepdims=True)
     values = np.maximum(abs(values), least + (least == 0))
-    return vectors * values[:, None] ** 0.5 @ _dagger(vectors)
-
-
-def _dagger(matrices: np.ndarray) -> np.ndarray:
-    return matrices.conj().swapaxes(1, 2)
+    return vectors * values[:, None] ** 0.5 @ vectors.conj().mT
 
 
 def _outer(v: np.ndarray) -> np.ndarray:

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import math
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import autoray as ar
 import numpy as np
@@ -13,14 +12,14 @@ from .._base import backend as bk
 from .._base.backend import Array
 from .._base.budget import WORKSPACE, Budget
 from .._base.clock import check_time
-from .._base.ragged import Ints, Ragged, classify, scramble
+from .._base.ragged import Ints, Ragged, equal_rows, scramble
+from .._contract.product import Term, aligned, product
+from .._contract.search import Labels
 from .._network.network import Network
 from .._network.stacks import Stacks
+from . import constants as c
 from .bases import balanced_basis, uniform_basis
 from .start import PlainBP
-
-# Tensors change basis in pieces of about this many entries.
-_PIECE = 2**20
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,13 +34,11 @@ class Gauge:
     matrices: dict[int, np.ndarray]
     slot: Ints
 
-    def leg_matrices(self, legs: Any) -> np.ndarray:
+    def leg_matrices(self, legs: Ints | int) -> np.ndarray:
         """The matrices of legs that have one size."""
         layout = self.network.layout
-        size = layout.sizes[
-            layout.scopes.data[np.ravel(legs)[0]] % layout.count
-        ]
-        return self.matrices[size][self.slot[legs]]
+        variable = layout.scopes.data[np.ravel(legs)[0]] % layout.count
+        return self.matrices[layout.sizes[variable]][self.slot[legs]]
 
     def apply(self) -> Network:
         """The flat network in the new basis."""
@@ -50,9 +47,15 @@ class Gauge:
         blocks = []
         for layers in zip(*(t.matrices() for t in network.layers)):
             members, pieces = layers[0][0], []
-            for rows in self._pieces(members):
+            entries = layout.entries(layout.scopes.take(members[:1]))[0]
+            piece = max(1, int(c.GAUGE_PIECE // entries))
+            for first in range(0, len(members), piece):
                 check_time()
-                flat = self._join(members[0], [m[rows] for _, m in layers])
+                rows = slice(first, first + piece)
+                stacks = [m[rows] for _, m in layers]
+                flat = stacks[0]
+                if layout.layered:
+                    flat = _contract(*self._terms(members[0], stacks))
                 flat = self._transform(members[rows], flat, transpose=False)
                 pieces.append(bk.namespace(flat).real(flat) if real else flat)
             blocks.append(bk.namespace(pieces[0]).concatenate(pieces))
@@ -64,52 +67,42 @@ class Gauge:
         )
 
     def pull_back(self, environments: Stacks) -> list[Array]:
-        """Environments of the new factors as those of the user's layers."""
+        """``d ln Z / d layer``, from the environments of the new factors."""
         network = self.network
-        xp = bk.namespace(network.like)
-        found: list[list[Array]] = [[] for _ in network.layers]
+        gradients: list[list[Array]] = [[] for _ in network.layers]
         for (members, flat), *layers in zip(
             environments.matrices(), *(t.matrices() for t in network.layers)
         ):
+            stacks = [m for _, m in layers]
             flat = bk.convert(flat, network.like)
-            own = [self._transform(members, flat, transpose=True)]
+            parts = [self._transform(members, flat, transpose=True)]
             if network.layout.layered:
-                ket, bra = (network.shape(members[0], k)[:-1] for k in (0, 1))
-                both = own[0].reshape(-1, *np.ravel([ket, bra], "F").tolist())
-                order = [0, *range(1, both.ndim, 2), *range(2, both.ndim, 2)]
-                both = xp.transpose(both, order)
-                both = both.reshape(len(members), math.prod(ket), -1)
-                kets, bras = (
-                    m.reshape(len(members), math.prod(shape), -1)
-                    for (_, m), shape in zip(layers, (ket, bra))
-                )
-                own = [both @ bras, xp.transpose(both, (0, 2, 1)) @ kets]
-            for parts, part, (_, m) in zip(found, own, layers):
-                part = part.reshape(m.shape)
-                parts.append((part / bk.total(part * m, 1)).reshape(-1))
-        return [xp.concatenate(parts) for parts in found]
+                ket, bra, pairs = self._terms(members[0], stacks)
+                shape = np.ravel([ket[0].shape[1:-1], bra[0].shape[1:-1]], "F")
+                both = parts[0].reshape(-1, *shape.tolist()), pairs
+                of_ket = _contract(both, bra, ket[1])
+                parts = [of_ket, _contract(both, ket, bra[1])]
+            for gradient, part, m in zip(gradients, parts, stacks):
+                gradient.append((part / bk.total(part * m, 1)).reshape(-1))
+        return [bk.concatenate(gradient) for gradient in gradients]
 
-    def _pieces(self, members: Ints) -> list[slice]:
-        layout = self.network.layout
-        entries = layout.entries(layout.scopes.take(members[:1]))[0]
-        step = max(1, int(_PIECE // entries))
-        return [slice(i, i + step) for i in range(0, len(members), step)]
+    def _terms(
+        self, factor: int, stacks: list[Array]
+    ) -> tuple[Term, Term, Labels]:
+        """Kets and bras shaped as `factor`'s, and their product's labels::
 
-    def _join(self, factor: int, layers: list[Array]) -> Array:
-        """Contract kets with their bras, and pair up their axes."""
-        if len(layers) == 1:
-            return layers[0]
-        xp, count = bk.namespace(layers[0]), len(layers[0])
-        *ket, inner = self.network.shape(factor, 0)
-        *bra, _ = self.network.shape(factor, 1)
-        kets, bras = (m.reshape(count, -1, inner) for m in layers)
-        both = (kets @ xp.transpose(bras, (0, 2, 1))).reshape(
-            count, *ket, *bra
-        )
-        order = 1 + np.arange(2 * len(ket)).reshape(2, -1).T.ravel()
-        return xp.transpose(both, [0, *order.tolist()]).reshape(count, -1)
+        0 --ket-- 2
+             | p      ->   (n, 0, 1, 2, 3), where n runs over the stack
+        1 --bra-- 3
+        """
+        shapes = [self.network.shape(factor, k) for k in (0, 1)]
+        ket, bra = (m.reshape(-1, *shape) for m, shape in zip(stacks, shapes))
+        n, p, axes = -1, -2, range(2 * (ket.ndim - 2))
+        on_ket, on_bra = (n, *axes[::2], p), (n, *axes[1::2], p)
+        return (ket, on_ket), (bra, on_bra), (n, *axes)
 
     def _transform(self, members: Ints, flat: Array, transpose: bool) -> Array:
+        """Multiply each axis of ``flat[member, entry]`` by its matrix."""
         scopes, xp = self.network.layout.scopes, bk.namespace(flat)
         for axis in range(scopes.lengths[members[0]]):
             matrices = self.leg_matrices(scopes.ptr[members] + axis)
@@ -118,6 +111,11 @@ class Gauge:
             flat = flat.reshape(len(members), matrices.shape[1], -1)
             flat = xp.transpose(flat, (0, 2, 1)) @ bk.convert(matrices, flat)
         return flat.reshape(len(members), -1)
+
+
+def _contract(a: Term, b: Term, output: Sequence[Hashable]) -> Array:
+    """The product on the `output` labels, as one row for each in the stack."""
+    return aligned(*product(a, b, output), output).reshape(a[0].shape[0], -1)
 
 
 def require_room(network: Network, budget: Budget) -> float:
@@ -144,25 +142,24 @@ def identity_gauge(network: Network) -> Gauge:
 
 
 def uniform_gauge(bp: PlainBP, number: int) -> Gauge:
+    """``S^-1`` on one end of each bond and ``S^T`` on the other, where S is
+    the `uniform_basis` of that `number`.
+    """
     network = bp.network
     layout, gauge = network.layout, identity_gauge(network)
     matrices, slot = gauge.matrices, gauge.slot
     ends = Ragged.groups(layout.scopes.data % layout.count, layout.count)
     changed = (layout.degrees == 2) & (layout.sizes > 1)
     bonds = np.flatnonzero(changed)
-    shapes = classify(scramble(*layout.axes[bonds].T))[1]
-    for group in Ragged.groups(shapes).rows():
+    for group in equal_rows(scramble(*layout.axes[bonds].T)):
         legs = ends.take(bonds[group]).data.reshape(-1, 2).T
         axes = layout.axes[bonds[group[0]]]
         size = int(layout.sizes[bonds[group[0]]])
         first = matrices[size][slot[legs[0]]]
         a, b = (bp.incoming(end, size).astype(first.dtype) for end in legs)
         if network.hermitian:
-            first = balanced_basis(
-                a.reshape(-1, *axes),
-                b.reshape(-1, *axes),
-                bk.precision(network.like),
-            )
+            messages = a.reshape(-1, *axes), b.reshape(-1, *axes)
+            first = balanced_basis(*messages, bk.precision(network.like))
             a = _real(first @ a[..., None])
             b = _real(np.linalg.solve(first.swapaxes(1, 2), b[..., None]))
         basis = uniform_basis(a, b, number) @ first
@@ -174,5 +171,5 @@ def uniform_gauge(bp: PlainBP, number: int) -> Gauge:
 def _real(columns: np.ndarray) -> np.ndarray:
     """Vectors that are real but for one phase each, without it."""
     v = columns[..., 0]
-    lead = np.take_along_axis(v, abs(v).argmax(1)[:, None], 1)
-    return (v / bk.nonzero(lead)).real
+    peak = np.take_along_axis(v, abs(v).argmax(1)[:, None], 1)
+    return (v / bk.nonzero(peak)).real

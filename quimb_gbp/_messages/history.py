@@ -13,9 +13,7 @@ import numpy as np
 from .._base import backend as bk
 from .._base.backend import Array
 from .._base.compiled import exp, fused, helper, larger, log, summing
-
-# The loops work on pieces of this many entries, which stay in the cache.
-_PIECE = 2**11
+from .constants import HISTORY_PIECE
 
 
 class History(NamedTuple):
@@ -25,7 +23,7 @@ class History(NamedTuple):
     call that is interrupted can be made again.
     """
 
-    #: rows: how the image moved, and how the step changed, each time
+    #: on (depth, entry): how the image moved, and how the step changed
     moves: Array
     changes: Array
     #: the last step, and the jump that followed it
@@ -62,7 +60,9 @@ def record(
 def combine(
     history: History, weights: np.ndarray
 ) -> tuple[Array, float, float, float]:
-    """A mix of the moves, its overlap with the step, its square, its peak."""
+    """``jump = weights @ moves``, and ``<jump, step>``, ``|jump|^2`` and
+    ``max |jump|``.
+    """
     weights = bk.convert(weights, history.step)
     if isinstance(weights, np.ndarray):
         # NumPy asks for large pages, which numba does not
@@ -74,12 +74,11 @@ def combine(
 
 
 def moved(image: Array, jump: Array, nonnegative: bool) -> Array:
+    """``image + jump``, or ``image * exp(jump)`` if `nonnegative`."""
     if isinstance(image, np.ndarray):
         return _moved(image, jump, nonnegative, np.empty_like(image))
-    jump = bk.convert(jump, image)
-    return (
-        image * bk.namespace(jump).exp(jump) if nonnegative else image + jump
-    )
+    xp, jump = bk.namespace(image), bk.convert(jump, image)
+    return image * xp.exp(jump) if nonnegative else image + jump
 
 
 @summing
@@ -101,8 +100,8 @@ def _record(
 ) -> np.ndarray:
     depth = len(old.moves)
     sums = np.zeros(depth + 2, np.complex128)
-    for start in range(0, len(x), _PIECE):
-        at = slice(start, start + _PIECE)
+    for start in range(0, len(x), HISTORY_PIECE):
+        at = slice(start, start + HISTORY_PIECE)
         step = steps[at]
         _difference(x[at], image[at], nonnegative, step)
         if row < 0:
@@ -139,9 +138,9 @@ def _add(a: np.ndarray, sign: int, b: np.ndarray, out: np.ndarray) -> None:
 def _combine(
     history: History, weights: np.ndarray, jumps: np.ndarray
 ) -> tuple[np.ndarray, float, float, float]:
-    along, size, peaks = 0.0, 0.0, np.zeros(_PIECE, np.float32)
-    for start in range(0, len(jumps), _PIECE):
-        at = slice(start, start + _PIECE)
+    along, size, peaks = 0.0, 0.0, np.zeros(HISTORY_PIECE, np.float32)
+    for start in range(0, len(jumps), HISTORY_PIECE):
+        at = slice(start, start + HISTORY_PIECE)
         jump = jumps[at]
         for k in range(len(weights)):
             move, weight = history.moves[k][at], weights[k]

@@ -44,11 +44,11 @@ class Setup:
 
     def serves(self, attempt: Attempt) -> bool:
         """Whether `attempt` sweeps the same arrays over the same links."""
-        own, other = (
+        mine, other = (
             (a.plan, a.basis, a.bp, a.joined, a.redundant, a.parallel)
             for a in (self.attempt, attempt)
         )
-        return own == other
+        return mine == other
 
     def log_z(self, x: Array) -> complex:
         """The logarithm of Z, without the network's exponent."""
@@ -56,6 +56,7 @@ class Setup:
             return self.kernel.log_z(x) + self.kernel.network.log_scale
 
     def start(self, attempt: Attempt, seed: int | None) -> Array:
+        """The first state of `attempt`, in the kernel's basis."""
         kernel, start, gauge = self.kernel, attempt.start, self.gauge
         if isinstance(start, Messages):
             return kernel.load(start)

@@ -10,13 +10,12 @@ import numpy as np
 
 from .._base import backend as bk
 from .._base.backend import Array
-from .._base.ragged import Ints, Ragged, equal_rows, pointers, scramble, spans
+from .._base.ragged import Ints, Ragged, equal_rows, pointers, scramble
 from .._network.layout import Layout
 from .._network.network import Network
+from . import constants as c
 from .kernels.base import Kernel
-
-# The relative size of the push that breaks a symmetry.
-_KICK = 1e-2
+from .kernels.wiring import Wiring
 
 
 @dataclass(frozen=True)
@@ -42,7 +41,7 @@ class PlainBP:
         sums = rows.spread(rows.reduce(np.add, values))
         values = values * bk.nonzero(abs(sums)) / bk.nonzero(sums)
         mean = rows.spread(rows.reduce(np.add, abs(values)) / rows.lengths)
-        return rows.holding(values / bk.nonzero(mean) + _KICK)
+        return rows.holding(values / bk.nonzero(mean) + c.PUSH)
 
     def incoming(self, legs: Ints, size: int) -> np.ndarray:
         """The messages into the factors along `legs`, all of one size."""
@@ -63,18 +62,15 @@ def link_starts(layout: Layout) -> Ints:
 def weighted_start(kernel: Kernel) -> Array:
     """BP's messages as simple update has them: its weights on the diagonal."""
     layout, weights = kernel.network.layout, kernel.network.source.weights
-    x = _identities(kernel)
-    wiring, ptr = kernel.wiring, kernel.wiring.dense_ptr
-    variables = wiring.children.variables.data
-    places = Ragged.groups(np.append(variables[wiring.link_child], variables))
-    for variable, own in enumerate(places.rows()):
-        diagonal, indices = np.ones(1), layout.fused[variable]
+    diagonals = []
+    for indices in layout.fused.rows():
+        diagonal = np.ones(1)
         for i in indices[: len(indices) // 2]:
             w = weights.get(layout.names[i], np.ones(layout.index_size[i]))
             diagonal = np.kron(diagonal, abs(bk.to_numpy(w)))
-        for place in own:
-            power = 1 if ptr[place] < kernel.split else 2
-            x[ptr[place] : ptr[place + 1]] = np.diag(diagonal**power).ravel()
+        diagonals.append(np.diag(diagonal).ravel())
+    x = np.concatenate([diagonals[v] for v in _row_variables(kernel.wiring)])
+    x[kernel.split :] **= 2  # a belief is the product of two messages
     return kernel.adopt(x)
 
 
@@ -89,38 +85,41 @@ def bp_start(kernel: Kernel, seed: int | None, push: bool) -> Array:
     if kernel.network.layout.layered:
         x = _identities(kernel)
     elif push and not kernel.nonnegative:
-        # a signed tensor may be orthogonal to the uniform vector
-        x += 0.2 * rng.random(kernel.size)
+        x += c.SIGNED_NOISE * rng.random(kernel.size)
     if not push:
         return kernel.adopt(x)
-    swept, residuals = kernel.sweep(kernel.adopt(x), 8, 0.0, 0.0)
+    swept, residuals = kernel.sweep(
+        kernel.adopt(x), c.SWEEPS_BEFORE_PUSH, 0.0, 0.0
+    )
     if all(map(math.isfinite, residuals)):
         x = bk.to_numpy(swept)
     if kernel.network.layout.layered:
-        return kernel.adopt(_pushed(kernel, x, rng, _KICK))
-    rows = Ragged(kernel.wiring.dense_ptr, x)
-    lean = (rows.column == 0) + 0.3 * rng.random(kernel.size)
-    return kernel.adopt(x * (1 + _KICK * lean))
+        return kernel.adopt(_pushed(kernel, x, rng, c.PUSH))
+    lean = c.PUSH_NOISE * rng.random(kernel.size)
+    lean[kernel.wiring.dense_ptr[:-1]] += 1  # towards each first value
+    return kernel.adopt(x * (1 + c.PUSH * lean))
 
 
 def random_start(kernel: Kernel, seed: int | None) -> Array:
     rng = np.random.default_rng(seed)
     if kernel.network.layout.layered and kernel.wiring.region_graph.bethe:
         return kernel.adopt(_pushed(kernel, _identities(kernel), rng, 1.0))
-    return kernel.adopt(rng.uniform(0.5, 1.5, kernel.size))
+    return kernel.adopt(rng.uniform(*c.RANDOM_RANGE, kernel.size))
+
+
+def _row_variables(wiring: Wiring) -> Ints:
+    """The variable of each row of `Wiring.dense_ptr`, for plain BP."""
+    variables = wiring.children.variables.data
+    return np.append(variables[wiring.link_child], variables)
 
 
 def _matrices(kernel: Kernel) -> Iterator[Ints]:
-    """Where BP's messages are in the state, as stacks of ket-bra matrices."""
-    variables = kernel.wiring.children.variables.data
-    variables = np.concatenate(
-        [variables[kernel.wiring.link_child], variables]
-    )
-    axes, ptr = kernel.network.layout.axes[variables], kernel.wiring.dense_ptr
+    """Positions in BP's state, on (message, ket, bra), for each shape."""
+    axes = kernel.network.layout.axes[_row_variables(kernel.wiring)]
     for group in equal_rows(scramble(*axes.T)):
         ket, bra = axes[group[0]]
-        where = spans(ptr[group], np.full(len(group), ket * bra))
-        yield where.reshape(len(group), ket, bra)
+        starts = kernel.wiring.dense_ptr[group, None, None]
+        yield starts + np.arange(ket * bra).reshape(ket, bra)
 
 
 def _identities(kernel: Kernel) -> np.ndarray:
@@ -137,7 +136,7 @@ def _pushed(
     x = x.copy()
     for where in _matrices(kernel):
         count, ket, bra = where.shape
-        v = 0.3 * rng.random((count, max(ket, bra))) + 0.5
+        v = c.PUSH_NOISE * rng.random((count, max(ket, bra))) + 0.5
         v[:, 0] += 1
         # in phase with each message, whatever that is
         trace = np.trace(x[where], axis1=1, axis2=2)[:, None, None]

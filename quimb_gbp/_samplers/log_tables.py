@@ -1,4 +1,7 @@
-"""Tables of logarithms, filed under the variable that they help to choose."""
+"""Tables of log weights, each listed under the variable that it draws.
+
+Particles are the columns of ``values[variable, particle]``.
+"""
 
 from __future__ import annotations
 
@@ -7,25 +10,28 @@ from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import logsumexp
 
 from .._base.compiled import compiled
-from .._base.ragged import Ints, Ragged, pointers
+from .._base.ragged import Floats, Ints, Ragged, pointers
+from . import constants as c
 
-# Tables of one variable are added up while the sum has this many entries.
-_MERGED = 256
+#: What `np.random.default_rng` takes.
+Seed = int | np.random.SeedSequence | np.random.Generator
 
 
 class Table(NamedTuple):
-    """Logarithms by the values of some `context`, and then of one variable."""
+    """``logs[*context, k]``: the log weight of one variable's value k."""
 
+    #: the other variables that it depends on, sorted
     context: tuple[int, ...]
     #: dense, with an axis each; or else one row for each of `keys`
-    logs: np.ndarray
+    logs: Floats
     #: the sorted positions of the contexts that have a row
     keys: Ints | None = None
 
 
-class Filed(NamedTuple):
+class PackedTables(NamedTuple):
     """The tables of all variables, packed for the compiled loops."""
 
     sizes: Ints
@@ -37,20 +43,22 @@ class Filed(NamedTuple):
     log_ptr: Ints
     context: Ints
     keys: Ints
-    logs: np.ndarray
+    logs: Floats
 
     @classmethod
-    def of(cls, tables: Sequence[Iterable[Table]], sizes: Ints) -> Filed:
-        merged = [_merged(own, sizes) for own in tables]
-        flat = [table for own in merged for table in own]
+    def of(
+        cls, tables: Sequence[Iterable[Table]], sizes: Ints
+    ) -> PackedTables:
+        merged = [_merged(group, sizes) for group in tables]
+        flat = [table for group in merged for table in group]
         context = Ragged.from_rows(table.context for table in flat)
         none = np.zeros(0, np.int64)
         keys = [none if table.keys is None else table.keys for table in flat]
         return cls(
             sizes,
-            pointers(np.array([len(own) for own in merged])),
+            pointers(np.array([len(group) for group in merged])),
             context.ptr,
-            pointers(np.array([len(own) for own in keys], np.int64)),
+            pointers(np.array([len(k) for k in keys], np.int64)),
             pointers(np.array([table.logs.size for table in flat], np.int64)),
             context.data,
             np.concatenate([none, *keys]),
@@ -59,29 +67,27 @@ class Filed(NamedTuple):
 
     def last_uses(self) -> Ints:
         """For each variable, the latest one whose tables read it."""
-        tables = np.repeat(np.arange(len(self.sizes)), np.diff(self.first))
         last = np.arange(len(self.sizes))
-        np.maximum.at(
-            last, self.context, np.repeat(tables, np.diff(self.context_ptr))
-        )
+        contexts = Ragged(self.context_ptr[self.first], self.context)
+        np.maximum.at(last, contexts.data, contexts.owner)
         return last
 
 
 def _merged(tables: Iterable[Table], sizes: Ints) -> list[Table]:
-    """Fewer tables with the same sum. Contexts must be sorted."""
-    found: list[Table] = []
-    for table in sorted(tables, key=lambda own: -own.logs.size):
-        for k, other in enumerate(found if table.keys is None else ()):
+    """Fewer tables with the same sum: small dense ones are added up."""
+    sums: list[Table] = []
+    for table in sorted(tables, key=lambda t: -t.logs.size):
+        for k, other in enumerate(sums if table.keys is None else ()):
             both = tuple(sorted({*other.context, *table.context}))
             entries = math.prod(sizes[v] for v in both) * table.logs.shape[-1]
-            if other.keys is None and entries <= max(_MERGED, other.logs.size):
-                found[k] = Table(
-                    both, _spread(other, both) + _spread(table, both)
-                )
+            limit = max(c.MERGED_ENTRIES, other.logs.size)
+            if other.keys is None and entries <= limit:
+                logs = _spread(other, both) + _spread(table, both)
+                sums[k] = Table(both, logs)
                 break
         else:
-            found.append(table)
-    return found
+            sums.append(table)
+    return sums
 
 
 def _spread(table: Table, context: tuple[int, ...]) -> np.ndarray:
@@ -91,21 +97,21 @@ def _spread(table: Table, context: tuple[int, ...]) -> np.ndarray:
 
 @compiled
 def add_logs(
-    filed: Filed, v: int, values: Ints, rows: Ints, out: Ints
+    packed: PackedTables, v: int, values: Ints, rows: Ints, out: Floats
 ) -> None:
     """Set ``out[k, particle]`` to the sum of variable `v`'s tables at k."""
-    size = filed.sizes[v]
+    size = packed.sizes[v]
     out[:size] = 0.0
-    for table in range(filed.first[v], filed.first[v + 1]):
-        at, keys_at = filed.context_ptr[table:], filed.key_ptr[table:]
-        context = filed.context[at[0] : at[1]]
-        keys = filed.keys[keys_at[0] : keys_at[1]]
+    for table in range(packed.first[v], packed.first[v + 1]):
+        at, keys_at = packed.context_ptr[table:], packed.key_ptr[table:]
+        context = packed.context[at[0] : at[1]]
+        keys = packed.keys[keys_at[0] : keys_at[1]]
         if len(keys):
-            _search_rows(context, filed.sizes, values, keys, rows)
+            _search_rows(context, packed.sizes, values, keys, rows)
         else:
-            _dense_rows(context, filed.sizes, values, rows)
+            _dense_rows(context, packed.sizes, values, rows)
         for k in range(size):
-            logs = filed.logs[filed.log_ptr[table] + k :]
+            logs = packed.logs[packed.log_ptr[table] + k :]
             for p in range(len(rows)):
                 out[k, p] += logs[np.uint64(rows[p]) * np.uint64(size)]
 
@@ -114,9 +120,9 @@ def add_logs(
 def _dense_rows(context: Ints, sizes: Ints, values: Ints, rows: Ints) -> None:
     rows[:] = 0
     for other in context:
-        base, own = np.uint32(sizes[other]), values[other]
+        base, digits = np.uint32(sizes[other]), values[other]
         for p in range(len(rows)):
-            rows[p] = rows[p] * base + own[p]
+            rows[p] = rows[p] * base + digits[p]
 
 
 @compiled
@@ -133,9 +139,12 @@ def _search_rows(
 
 @compiled
 def choose(
-    logs: Ints, size: int, p: int, scale: float, u: float
+    logs: Floats, size: int, p: int, scale: float, u: float
 ) -> tuple[int, float]:
-    """A draw from ``exp(scale * logs[:, p])``, and the log of its sum."""
+    """Draw k with weight ``exp(scale * logs[k, p])``, given a uniform `u`.
+
+    Also returns the log of the weights' sum.
+    """
     if size == 2:
         a, b = scale * logs[0, p], scale * logs[1, p]
         if a == -np.inf or b == -np.inf:
@@ -158,36 +167,42 @@ def choose(
 
 
 @compiled
-def energy(truth: Filed, values: Ints) -> Ints:
-    """The logarithm of each particle's weight in the network."""
+def log_weight(packed: PackedTables, values: Ints, normalised: bool) -> Floats:
+    """``sum_v logs_v[values[v, p]]`` for each particle p.
+
+    If `normalised`, each variable's weights are first divided by their sum,
+    which gives the log probability of drawing the particle from the tables.
+    """
     count = values.shape[1]
     rows, total = np.empty(count, np.uint32), np.zeros(count)
-    logs = np.empty((truth.sizes.max(), count))
-    for v in range(len(values)):
-        add_logs(truth, v, values, rows, logs)
+    logs = np.empty((packed.sizes.max(), count))
+    for v, size in enumerate(packed.sizes):
+        add_logs(packed, v, values, rows, logs)
         for p in range(count):
-            total[p] += logs[values[v, p], p]
+            norm = choose(logs, size, p, 1.0, 0.0)[1] if normalised else 0.0
+            log = logs[values[v, p], p]
+            total[p] += log - norm if norm > -np.inf else norm
     return total
 
 
-def resampled(log_weights: np.ndarray, rng: np.random.Generator) -> Ints:
+def resampled(log_weights: Floats, rng: np.random.Generator) -> Ints:
     """Ancestors, in proportion to their weights, by systematic resampling."""
     count = len(log_weights)
     total = np.cumsum(np.exp(log_weights - log_weights.max()))
     points = (rng.random() + np.arange(count)) * (total[-1] / count)
-    return np.searchsorted(
-        total, np.minimum(points, total[-1] * (1 - 1e-15)), "right"
-    )
+    below_total = total[-1] * (1 - 1e-15)
+    return np.searchsorted(total, np.minimum(points, below_total), "right")
 
 
-def log_mean(log_weights: np.ndarray) -> float:
-    peak = log_weights.max()
-    if peak == -np.inf:
-        return -math.inf
-    return float(peak + np.log(np.exp(log_weights - peak).mean()))
+def log_mean(log_weights: Floats) -> float:
+    return float(logsumexp(log_weights)) - math.log(len(log_weights))
 
 
-def evenness(log_weights: np.ndarray) -> float:
-    """The effective share of the particles."""
-    weights = np.exp(log_weights - log_weights.max())
-    return float(weights.mean() ** 2 / (weights**2).mean())
+@compiled
+def effective_fraction(log_weights: Floats) -> float:
+    """The effective sample size over the count: ``mean(w)^2 / mean(w^2)``."""
+    peak, total, squares = log_weights.max(), 0.0, 0.0
+    for log in log_weights:
+        weight = math.exp(log - peak)
+        total, squares = total + weight, squares + weight * weight
+    return total * total / (squares * len(log_weights))

@@ -1,44 +1,42 @@
-"""Weighted samples from two guides, so that one finds what the other misses.
+"""Weighted samples from two proposals, each finding what the other misses.
 
 Solved beliefs can leave out a mode: one of a magnet's two, or coverings that a
-frozen state forbids. So some particles follow the regions' tensors alone. Each
-configuration's weight is shared between the guides by their chances of drawing
-it (Veach and Guibas, 1995), which keeps the estimate of Z unbiased.
+frozen state forbids. So some particles follow the regions' tensors alone.
+Proposal k, with n_k particles, gets the share ``n_k q_k / sum_j n_j q_j`` of a
+configuration's weight (Veach and Guibas, 1995), which keeps Z unbiased.
 """
 
 from __future__ import annotations
 
 import math
+from concurrent.futures import Executor
 from functools import partial
-from typing import Any
 
 import numpy as np
 
-from .._base.ragged import Ints
+from .._base.ragged import Floats, Ints
 from .._base.workers import gathered
 from .._messages.solver import Solution
+from . import constants as c
 from .guided import Guide
-from .log_tables import log_mean
-
-# One run has at most this many particles, and more samples take more runs.
-_RUN = 2**15
-# One particle in this many follows the second guide.
-_SECOND = 4
+from .log_tables import Seed, log_mean
 
 
 def pooled_samples(
-    solution: Solution, n: int, rng: np.random.Generator, executor: Any
-) -> tuple[Ints, np.ndarray, float]:
-    """A row of values for each variable, the weights, and ln Z."""
-    guides = [
-        (Guide.of(solution, solved=solved), count)
-        for solved, count in ((True, n - n // _SECOND), (False, n // _SECOND))
-        if count
-    ]
+    solution: Solution,
+    n: int,
+    rng: np.random.Generator,
+    executor: Executor | None,
+) -> tuple[Ints, Floats, float]:
+    """``values[variable, sample]``, the weights, and ln Z."""
+    unsolved = n // c.UNSOLVED_ONE_IN
+    guides = [(Guide.of(solution), n - unsolved)]
+    if unsolved:
+        guides.append((Guide.of(solution, solved=False), unsolved))
     calls = [
         partial(_run, guides, k, len(part), *rng.spawn(1))
         for k, (_, count) in enumerate(guides)
-        for part in np.array_split(range(count), -(-count // _RUN))
+        for part in np.array_split(range(count), -(-count // c.RUN_PARTICLES))
     ]
     values, logs = map(np.hstack, zip(*gathered(calls, executor)))
     if (log_z := log_mean(logs) + math.log(n)) == -math.inf:
@@ -55,16 +53,15 @@ def pooled_samples(
 
 
 def _run(
-    guides: list[tuple[Guide, int]], k: int, count: int, seed: Any
-) -> tuple[Ints, np.ndarray]:
+    guides: list[tuple[Guide, int]], k: int, count: int, seed: Seed
+) -> tuple[Ints, Floats]:
     """Particles of guide `k`, and the logarithm of each one's part of Z."""
     guide, total = guides[k]
     log_z, values, logs = guide.run(count, seed, keep=True)
-    if values is None or logs is None or log_z == -math.inf:
-        nothing = np.zeros((len(guide.rank), count), np.uint8)
-        return nothing, np.full(count, -np.inf)
-    chances = [own.log_chance(values) + math.log(n) for own, n in guides]
+    if log_z == -math.inf:
+        return values, logs
+    log_nq = [g.log_probability(values) + math.log(n) for g, n in guides]
     with np.errstate(invalid="ignore"):
-        share = chances[k] - np.logaddexp.reduce(chances)
+        share = log_nq[k] - np.logaddexp.reduce(log_nq)
     parts = logs - log_mean(logs) + log_z + share - math.log(total)
     return values, np.where(logs > -np.inf, parts, -np.inf)

@@ -43,7 +43,7 @@ def test_no_call_touches_multiprocessing():
     code = """
 import multiprocessing, numba, quimb as qu, quimb.tensor as qtn, quimb_gbp
 from quimb_gbp._messages.kernels.tables import sweep
-sweep._A_THREAD = 1
+sweep.c.ENTRIES_A_THREAD = 1
 psi = qtn.PEPS.rand(3, 3, 2, seed=1)
 for k in range(14):
     psi.gate_(qu.Rx(0.1 * k), (1, 1), contract=False)

@@ -13,7 +13,8 @@ from helpers import grid, kernel_of, log_z, mapped
 
 import quimb_gbp as qg
 from quimb_gbp._base import compiled as _compiled
-from quimb_gbp._messages.kernels.tables import kernel, lanes
+from quimb_gbp._messages import constants
+from quimb_gbp._messages.kernels.tables import kernel
 from quimb_gbp._messages.kernels.tables.order import order_of
 
 sweep = importlib.import_module("quimb_gbp._messages.kernels.tables.sweep")
@@ -33,7 +34,7 @@ CASES = {
 def test_wide_lanes_equal_the_slow_reference():
     tn = grid(6, 6, cyclic=True)
     gbp = qg.GBP(tn, "r1").run(tol=1e-11)
-    assert np.diff(kernel_of(gbp)._lanes.blocks.lane_ptr).max() >= 8
+    assert np.diff(kernel_of(gbp)._lanes.bundles.lane_ptr).max() >= 8
     expected = reference.solve(tn, set(gbp.region_graph.parents), tol=1e-9)[0]
     assert gbp.log_z == pytest.approx(expected, abs=1e-7)
 
@@ -41,16 +42,16 @@ def test_wide_lanes_equal_the_slow_reference():
 @pytest.mark.parametrize("case", CASES)
 def test_one_lane_at_a_time_gives_the_same_sweeps(case, monkeypatch):
     wide = qg.GBP(*CASES[case], diis=False).run(10, tol=0)
-    monkeypatch.setattr(lanes, "_MOST_LANES", 1)
+    monkeypatch.setattr(constants, "MOST_LANES", 1)
     narrow = qg.GBP(*CASES[case], diis=False).run(10, tol=0)
-    assert np.diff(kernel_of(narrow)._lanes.blocks.lane_ptr).max() == 1
+    assert np.diff(kernel_of(narrow)._lanes.bundles.lane_ptr).max() == 1
     assert narrow.mdiffs == pytest.approx(wide.mdiffs, rel=1e-6)
 
 
 @pytest.mark.parametrize("case", CASES)
 def test_any_number_of_threads_gives_the_same_bits(case, monkeypatch):
     expected = qg.GBP(*CASES[case]).run()
-    monkeypatch.setattr(sweep, "_A_THREAD", 1)
+    monkeypatch.setattr(constants, "ENTRIES_A_THREAD", 1)
     monkeypatch.setattr(sweep, "thread_count", lambda: 3)
     found = qg.GBP(*CASES[case]).run()
     assert (found.mdiffs, found.log_z) == (expected.mdiffs, expected.log_z)
@@ -66,11 +67,11 @@ def test_tiles_and_strips_give_the_bits_of_colour_by_colour(
         tasks = order.tasks[np.argsort(order.half, kind="stable")]
         return order._replace(tasks=tasks)
 
-    monkeypatch.setattr(lanes, "_TILE", 8)
+    monkeypatch.setattr(constants, "TILE", 8)
     tn = qg.models.spin_glass((100, 4), 0.4, cyclic)
     with mock.patch.object(kernel, "order_of", by_colour):
         plain = qg.GBP(tn, "r1").run()
-    monkeypatch.setattr(sweep, "_A_THREAD", 1)
+    monkeypatch.setattr(constants, "ENTRIES_A_THREAD", 1)
     monkeypatch.setattr(sweep, "thread_count", lambda: threads)
     found = qg.GBP(tn, "r1").run()
     order = kernel_of(found)._order
@@ -81,7 +82,7 @@ def test_tiles_and_strips_give_the_bits_of_colour_by_colour(
 
 @pytest.mark.filterwarnings("ignore:.*fork")
 def test_threaded_sweeps_are_safe_in_threads_and_forks(monkeypatch):
-    monkeypatch.setattr(sweep, "_A_THREAD", 1)
+    monkeypatch.setattr(constants, "ENTRIES_A_THREAD", 1)
     monkeypatch.setattr(sweep, "thread_count", lambda: 2)
     jobs = [(grid(6, 6, seed=seed), "r1") for seed in range(4)]
     expected = [log_z(*job) for job in jobs]

@@ -17,6 +17,7 @@ from ..._base import backend as bk
 from ..._base.backend import Array
 from ..._base.ragged import Ints, Ragged, equal_rows, pointers, scramble, spans
 from ..._network.network import Network
+from .. import constants as c
 from .wiring import Wiring
 
 
@@ -74,8 +75,8 @@ class Kernel(ABC):
         """Sweep `count` times, leaving `x` as it is.
 
         With `convex` above 0, these are the inner sweeps of the double loop
-        (see `Wiring.stiffness`). Returns the new state and each sweep's largest
-        residual.
+        (see `Wiring.stiffness`). Returns the new state and each sweep's
+        largest residual.
         """
 
     @abstractmethod
@@ -100,6 +101,10 @@ class Kernel(ABC):
         starts = self.child_ptr[self.wiring.link_child]
         return spans(starts, np.diff(self.link_ptr))
 
+    def on_state(self, per_entry: Ints) -> Ints:
+        """A value for each child's entry, repeated for its messages too."""
+        return np.append(per_entry[self.child_entry()], per_entry)
+
     def adopt(self, x: np.ndarray) -> Array:
         """Make a state from a NumPy vector."""
         return bk.convert(x, self.like)
@@ -108,7 +113,10 @@ class Kernel(ABC):
         return self.adopt(np.ones(self.size))
 
     def from_children(self, r: np.ndarray) -> Array:
-        """The state in which each child's messages are shares of its `r`."""
+        """The state with this `r`, and messages ``m = r ** (-c / links)``.
+
+        Here c is the child's counting number. Signed networks get ``m = 1``.
+        """
         wiring, links = self.wiring, np.diff(self.wiring.child_links)
         rows = Ragged(self.child_ptr, r)
         r = r / rows.spread(bk.nonzero(rows.reduce(np.maximum, abs(r))))
@@ -144,19 +152,14 @@ class Kernel(ABC):
                 b = beliefs.data[start[:, None] + np.arange(size)]
                 b = b * bk.nonzero(abs(b)) ** (share[place, None] - 1)
                 block *= b[:, digit]
-            r[self.child_ptr[members, None] + np.arange(block.shape[1])] = (
-                block
-            )
+            starts = self.child_ptr[members, None]
+            r[starts + np.arange(block.shape[1])] = block
         return self.from_children(r)
 
     def export(self, x: Array) -> Messages:
-        region_graph = self.wiring.region_graph
-        values = bk.to_numpy(x).copy()
+        graph, values = self.wiring.region_graph, bk.to_numpy(x).copy()
         return Messages(
-            region_graph.fingerprint,
-            values,
-            self.supports(),
-            region_graph.bethe,
+            graph.fingerprint, values, self.supports(), graph.bethe
         )
 
     def translate(self, messages: Messages) -> np.ndarray:
@@ -167,21 +170,14 @@ class Kernel(ABC):
         old, new = messages.supports, self.supports()
         at = new.column
         if not np.array_equal(old.data, new.data):
-            at = np.concatenate(
-                [
-                    np.where(
-                        np.isin(keys, had), np.searchsorted(had, keys), -1
-                    )
-                    for had, keys in zip(old.rows(), new.rows())
-                ]
-            )
+            at = np.concatenate(list(map(_search, old.rows(), new.rows())))
         split = len(messages.values) - len(old.data)
         starts = new.spread(split + old.ptr[:-1])
         links = pointers(old.lengths[self.wiring.link_child])
         if links[-1] == split:
             sizes = np.diff(self.link_ptr)
             starts = np.concatenate([np.repeat(links[:-1], sizes), starts])
-            at = np.concatenate([at[self.child_entry()], at])
+            at = self.on_state(at)
         return np.where(at >= 0, messages.values[starts + at], 0)
 
     def load(self, messages: Messages) -> Array:
@@ -189,7 +185,8 @@ class Kernel(ABC):
         values = self.translate(messages)
         if self.nonnegative:
             values = abs(values)
-        values = np.where(np.isfinite(values) & (values != 0), values, 1e-6)
+        usable = np.isfinite(values) & (values != 0)
+        values = np.where(usable, values, c.REVIVED_ENTRY)
         if len(values) < self.size:
             return self.from_children(values)
         return self.adopt(values)
@@ -198,23 +195,23 @@ class Kernel(ABC):
         """A state of this kernel as one of `other`, for the same factors."""
         values = other.translate(self.export(x))
         # an entry that a child's own factors rule out has no value yet
-        free = other.child_weight == 0
-        free = np.concatenate([free[other.child_entry()], free])
+        free = other.on_state(other.child_weight == 0)
         return other.adopt(np.where(free & (values == 0), 1, values))
 
     def beliefs(self, x: Array) -> Ragged:
         """Each child's belief, with moduli that sum to 1."""
         q = self.child_weight * bk.to_numpy(x[self.split :])
         rows = Ragged(self.child_ptr, q)
-        return rows.holding(
-            q / rows.spread(bk.nonzero(rows.reduce(np.add, abs(q))))
-        )
+        norms = bk.nonzero(rows.reduce(np.add, abs(q)))
+        return rows.holding(q / rows.spread(norms))
 
     def log_z(self, x: Array) -> complex:
-        """The logarithm of the Kikuchi partition function.
+        """Kikuchi's ``ln Z = sum_parents ln Z_a - sum_children ln Y_b``.
 
-        This form is stationary in both messages and beliefs, so its error is
-        quadratic in the residual. It takes no root, and so keeps the phase.
+        With counting number c, M the product of a child's messages, and belief
+        ``q = F r``: ``ln Y = sum q ln(M r^c)``, or if signed
+        ``Y = sum q M r^c``. Both are stationary, so the error is quadratic in
+        the residual. No root is taken, which keeps the phase.
         """
         parents = self.parent_logs(x).sum()
         if not np.isfinite(parents) or not self.split:
@@ -243,3 +240,8 @@ class Kernel(ABC):
                 terms = weight * np.exp(terms - rows.spread(peak))
                 children = peak + np.log(rows.reduce(np.add, terms))
         return complex(parents - children.sum() + counts @ self.child_scale)
+
+
+def _search(keys: Ints, wanted: Ints) -> Ints:
+    """The position of each of `wanted` in the sorted `keys`, or -1."""
+    return np.where(np.isin(wanted, keys), np.searchsorted(keys, wanted), -1)

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterator
 from functools import cache, cached_property
+from itertools import chain
 from typing import Any
 
 import autoray as ar
@@ -13,12 +14,19 @@ from ..._base import backend as bk
 from ..._base.backend import Array
 from ..._base.budget import WORKSPACE
 from ..._base.ragged import Ints, Ragged, equal_rows, scramble
+from ..._contract.stacked import Stacked
 from ..._network.network import Network
+from .. import constants as c
 from .base import Kernel
-from .batches import Batch, Jobs, evaluate, make_batches
+from .batches import Batch, evaluate, make_batches
 from .jobs import JobMaker
 from .update import Children, Relaxation, update
 from .wiring import Wiring
+
+#: By colour: each batch's contraction and sources, which jax can hash.
+Structure = tuple[tuple[tuple[Stacked, tuple[int, ...]], ...], ...]
+#: By colour: each batch's operands, and the groups of children.
+Operands = list[tuple[list[list[Array]], list[Children]]]
 
 
 class Schedule:
@@ -38,30 +46,21 @@ class Schedule:
 
     def flops(self) -> float:
         """The multiplications in the contractions of one sweep."""
-        return sum(
-            batch.contraction.tree.operations * len(batch.ids)
-            for batches in self.batches
-            for batch in batches
-        )
+        return sum(batch.operations for batch in chain(*self.batches))
 
-    def calls(self) -> int:
-        """The array operations in the contractions of one sweep."""
-        return sum(
-            2 * len(batch.sources)
-            for batches in self.batches
-            for batch in batches
-        )
+    def cost(self) -> float:
+        """The work of one sweep and one ln Z, in visits to a table's entry."""
+        calls = sum(2 * len(batch.sources) for batch in chain(*self.batches))
+        log_z = sum(batch.operations for batch in self.partitions)
+        return self.flops() + log_z + c.ENTRIES_A_CALL * calls
 
     def entries(self) -> float:
-        """The most array entries held at once, roughly."""
-        stored, peak = 0.0, 0.0
-        for batches in (*self.batches, self.partitions):
-            for batch in batches:
-                plan, jobs = batch.contraction, len(batch.ids)
-                peak = max(peak, WORKSPACE * plan.largest * jobs)
-                if batches is not self.partitions:
-                    stored += jobs * sum(map(plan.tree.size, plan.inputs))
-        return stored + peak
+        """The stored operands and the largest workspace, in entries."""
+        swept = [(len(b.ids), b.contraction) for b in chain(*self.batches)]
+        once = [(len(b.ids), b.contraction) for b in self.partitions]
+        stored = sum(n * sum(map(s.tree.size, s.inputs)) for n, s in swept)
+        peak = max((n * s.largest for n, s in swept + once), default=0.0)
+        return stored + WORKSPACE * peak
 
 
 class BatchedKernel(Kernel):
@@ -70,14 +69,14 @@ class BatchedKernel(Kernel):
     def __init__(
         self, wiring: Wiring, network: Network, schedule: Schedule
     ) -> None:
-        super().__init__(
-            wiring, network, wiring.children.entries.astype(np.int64)
-        )
+        sizes = wiring.children.entries.astype(np.int64)
+        super().__init__(wiring, network, sizes)
         self.like, self.schedule = network.like[:0], schedule
         dtype = ar.get_dtype_name(self.like)
         self.child_weight = np.ones(self.child_ptr[-1], dtype=dtype)
         self.child_scale = np.zeros(len(wiring.counts))
-        for ids, rows, scale in self._run(schedule.jobs.child_weights(), None):
+        batches = make_batches(schedule.jobs.child_weights())
+        for ids, rows, scale in self._results(batches, None):
             rows = bk.to_numpy(rows)
             peak = bk.nonzero(abs(rows).max(axis=1, keepdims=True))
             where = self.child_ptr[ids, None] + np.arange(rows.shape[1])
@@ -90,12 +89,9 @@ class BatchedKernel(Kernel):
     def sweep(
         self, x: Array, count: int, damping: float, convex: float
     ) -> tuple[Array, list[float]]:
-        anchor, residuals = x, []
+        anchor, residuals, step = x, [], Relaxation(damping, float(convex))
         for _ in range(count):
-            held = anchor if convex else x
-            x, residual = self._sweep(
-                x, held, Relaxation(damping, float(convex))
-            )
+            x, residual = self._sweep(x, anchor if convex else x, step)
             residuals.append(residual)
         return x, residuals
 
@@ -103,8 +99,9 @@ class BatchedKernel(Kernel):
         """Settle the messages where beliefs are zero, and say if they did."""
         if (self.beliefs(x).data != 0).all():
             return x, True
-        for _ in range(1000):
-            x, residual = self._sweep(x, x, Relaxation(0.6, 0.0), filling=True)
+        step = Relaxation(damping=c.FILL_DAMPING, convex=0.0)
+        for _ in range(c.FILL_SWEEPS):
+            x, residual = self._sweep(x, x, step, filling=True)
             if not residual > tol:
                 break
         return x, residual <= tol
@@ -119,18 +116,17 @@ class BatchedKernel(Kernel):
 
     def environments(self, x: Array) -> list[Array]:
         """The derivative of ln Z by each entry of each layer."""
-        found = []
+        gradients = []
         for k, stacks in enumerate(self.network.layers):
             out = stacks.data * 0
-            for ids, rows, _ in self._run(
-                self.schedule.jobs.environments(k), x
-            ):
+            batches = make_batches(self.schedule.jobs.environments(k))
+            for ids, rows, _ in self._results(batches, x):
                 where = stacks.start[ids, None] + np.arange(rows.shape[1])
                 where = bk.indices(where, out)
                 norm = bk.total(rows * bk.gather(stacks.data, where), 1)
                 out = bk.assign(out, where, rows / norm)
-            found.append(out)
-        return found
+            gradients.append(out)
+        return gradients
 
     def is_empty(self) -> bool:
         return self._pruned[0]
@@ -159,40 +155,29 @@ class BatchedKernel(Kernel):
         if not self.split:
             return x, 0.0
         structure, arrays = self._program
-        run = _jitted() if ar.infer_backend(x) == "jax" else _sweep
+        run = _for_backend(_sweep, ar.infer_backend(x), static=1)
+        static = structure, self.nonnegative, self.strict, filling
         with np.errstate(all="ignore"):
-            x, residual = run(
-                (structure, self.nonnegative, self.strict, filling),
-                arrays,
-                x,
-                anchor,
-                step,
-            )
+            x, residual = run(static, arrays, x, anchor, step)
         return x, float(residual)
-
-    def _run(self, jobs: Iterable[Jobs], x: Array) -> Iterable[Any]:
-        return self._results(make_batches(jobs), x)
 
     def _results(
         self, batches: list[Batch], x: Array
-    ) -> Iterable[tuple[Ints, Array, Any]]:
+    ) -> Iterator[tuple[Ints, Array, np.ndarray]]:
         """Each batch's ids, its results as rows, and their log scales."""
-        run = evaluate
-        if ar.infer_backend(self.like) == "jax":
-            run = _jitted_batch()
+        run = _for_backend(evaluate, ar.infer_backend(self.like), static=2)
         for batch in batches:
             operands = batch.operands(self.network)
             rows, scale = run(batch.contraction, batch.sources, operands, x)
             yield batch.ids, rows, bk.to_numpy(scale)
 
     @cached_property
-    def _program(self) -> tuple[Any, Any]:
+    def _program(self) -> tuple[Structure, Operands]:
         """A sweep's hashable structure, and its arrays."""
-        structure, arrays = [], []
-        sizes = np.diff(self.link_ptr)
-        for children, batches in zip(
-            self.schedule.colours, self.schedule.batches
-        ):
+        arrays, schedule = [], self.schedule
+        sizes, links = np.diff(self.link_ptr), np.diff(self.wiring.child_links)
+        kinds = scramble(np.diff(self.child_ptr), links)
+        for children, batches in zip(schedule.colours, schedule.batches):
             # where each cavity's entries lie in the joined results
             start, stride, offset = *np.zeros((2, len(sizes)), np.int64), 0
             for batch in batches:
@@ -201,33 +186,28 @@ class BatchedKernel(Kernel):
                 start[ids] = offset + np.arange(len(ids)) * (1 if last else n)
                 stride[ids] = len(ids) if last else 1
                 offset += n * len(ids)
-            kinds = scramble(
-                np.diff(self.child_ptr), np.diff(self.wiring.child_links)
-            )
-            groups = equal_rows(kinds[children])
-            structure.append(
-                tuple((b.contraction, b.sources) for b in batches)
-            )
-            arrays.append(
-                (
-                    [batch.operands(self.network) for batch in batches],
-                    [self._group(children[g], start, stride) for g in groups],
-                )
-            )
-        return tuple(structure), arrays
+            alike = equal_rows(kinds[children])
+            groups = [self._group(children[g], start, stride) for g in alike]
+            operands = [batch.operands(self.network) for batch in batches]
+            arrays.append((operands, groups))
+        structure = tuple(
+            tuple((batch.contraction, batch.sources) for batch in batches)
+            for batches in schedule.batches
+        )
+        return structure, arrays
 
     def _group(self, children: Ints, start: Ints, stride: Ints) -> Children:
         wiring, b = self.wiring, children[0]
         k = wiring.child_links[b + 1] - wiring.child_links[b]
         links = wiring.child_links[children] + np.arange(k)[:, None, None]
         entry = np.arange(self.child_ptr[b + 1] - self.child_ptr[b])[:, None]
-        own = (self.child_ptr[children] + entry)[None]
+        entries = (self.child_ptr[children] + entry)[None]
         real = "float32" if bk.is_single(self.like) else "float64"
         return Children(
             bk.indices(start[links] + stride[links] * entry, self.like),
             bk.indices(self.link_ptr[links] + entry, self.like),
-            bk.indices(self.split + own, self.like),
-            bk.convert(self.child_weight[own], self.like),
+            bk.indices(self.split + entries, self.like),
+            bk.convert(self.child_weight[entries], self.like),
             bk.convert(k + wiring.counts[children], self.like, real),
             bk.convert(wiring.stiffness(0)[children], self.like, real),
             bk.convert(wiring.stiffness(1)[children], self.like, real),
@@ -235,34 +215,34 @@ class BatchedKernel(Kernel):
 
 
 def _sweep(
-    static: Any, arrays: Any, x: Array, anchor: Array, step: Relaxation
+    static: tuple[Structure, bool, bool, bool],
+    arrays: Operands,
+    x: Array,
+    anchor: Array,
+    step: Relaxation,
 ) -> tuple[Array, Array]:
     structure, *flags = static
     xp, x, residuals = bk.namespace(x), bk.copy(x), []
     for batches, (operands, groups) in zip(structure, arrays):
         parts = []
-        for (contraction, sources), own in zip(batches, operands):
-            rows = evaluate(contraction, sources, own, x)[0]
+        for (contraction, sources), fixed in zip(batches, operands):
+            rows = evaluate(contraction, sources, fixed, x)[0]
             # in the order in which they lie in memory
             parts.append(rows.T if contraction.stacks_last else rows)
         results = xp.concatenate([part.reshape(-1) for part in parts])
         for group in groups:
             cavity = bk.gather(results, group.cavities)
             m, r, residual = update(group, cavity, x, anchor, step, *flags)
-            x = bk.assign(bk.assign(x, group.messages, m), group.own, r)
+            x = bk.assign(bk.assign(x, group.messages, m), group.r, r)
             residuals.append(residual)
     return x, xp.stack(residuals).max()
 
 
 @cache
-def _jitted() -> Callable[..., Any]:
+def _for_backend(function: Callable, backend: str, static: int) -> Callable:
+    """For jax, `function` compiled with its first `static` arguments fixed."""
+    if backend != "jax":
+        return function
     import jax
 
-    return jax.jit(_sweep, static_argnums=0)
-
-
-@cache
-def _jitted_batch() -> Callable[..., Any]:
-    import jax
-
-    return jax.jit(evaluate, static_argnums=(0, 1))
+    return jax.jit(function, static_argnums=tuple(range(static)))

@@ -7,7 +7,7 @@ for free, so jobs that differ by a rotation land in the same batch.
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -20,13 +20,10 @@ from ..._base.ragged import Ints
 from ..._contract.search import Labels
 from ..._contract.stacked import Stacked, plan_stacked
 from ..._network.network import Network
+from .. import constants as c
 
 #: The source of an operand: a layer of the factors, or one of these.
 STATE, ONES = 2, 3
-# A batch is cut so that its largest array stays below this many entries.
-_MOST_ENTRIES = 2**22
-# About this many sweeps repay the search for a job's tree.
-_SWEEPS = 50
 
 #: The inputs, the output and the sizes of a contraction.
 Shape = tuple[tuple[Labels, ...], Labels, Labels]
@@ -64,9 +61,14 @@ class Batch:
     def ids(self) -> Ints:
         return np.concatenate([ids for ids, _ in self.parts])
 
+    @property
+    def operations(self) -> float:
+        return self.contraction.tree.operations * len(self.ids)
+
     def operands(self, network: Network) -> list[Array]:
         """Each factor's entries, and each message's positions in the state."""
-        last, found = self.contraction.stacks_last, []
+        last, arrays = self.contraction.stacks_last, []
+        stack_axis = -1 if last else 0
         for i, source in enumerate(self.sources):
             check_time()
             pieces = []
@@ -74,18 +76,17 @@ class Batch:
                 starts, shape, order = operands[i]
                 grid = np.arange(np.prod(shape, dtype=int)).reshape(shape)
                 grid = grid.transpose(order)
-                pieces.append(
-                    np.add.outer(*((grid, starts) if last else (starts, grid)))
-                )
-            where = np.ascontiguousarray(np.concatenate(pieces, -last))
+                pair = (grid, starts) if last else (starts, grid)
+                pieces.append(np.add.outer(*pair))
+            where = np.ascontiguousarray(np.concatenate(pieces, stack_axis))
             if source == ONES:
-                found.append(bk.convert(np.ones(where.shape), network.like))
+                arrays.append(bk.convert(np.ones(where.shape), network.like))
                 continue
             where = bk.indices(where, network.like)
             if source != STATE:
                 where = bk.gather(network.layers[source].data, where)
-            found.append(where)
-        return found
+            arrays.append(where)
+        return arrays
 
 
 def evaluate(
@@ -96,11 +97,9 @@ def evaluate(
 ) -> tuple[Array, Array]:
     """One batch's results, a row for each job, and their log scales."""
     check_time()
+    pairs = zip(sources, operands)
     return contraction(
-        [
-            bk.gather(x, operand) if source == STATE else operand
-            for source, operand in zip(sources, operands)
-        ]
+        [bk.gather(x, a) if s == STATE else a for s, a in pairs]
     )
 
 
@@ -113,8 +112,10 @@ def make_batches(jobs: Iterable[Jobs]) -> list[Batch]:
         shapes.setdefault((shape, sources), []).append((job.ids, operands))
     batches: list[Batch] = []
     for (shape, sources), parts in shapes.items():
-        repeats = _SWEEPS * sum(len(ids) for ids, _ in parts)
-        batches += _cut(Batch(plan_stacked(*shape, repeats), sources, parts))
+        repeats = c.EXPECTED_SWEEPS * sum(len(ids) for ids, _ in parts)
+        contraction = plan_stacked(*shape, repeats)
+        most = max(1, int(c.BATCH_PIECE // contraction.largest))
+        batches += [Batch(contraction, sources, p) for p in _cut(parts, most)]
     return batches
 
 
@@ -129,12 +130,8 @@ def _canonical(job: Jobs) -> tuple[Shape, Labels, list[Placement]]:
 
     def rank(operand: Operand) -> tuple[object, ...]:
         known = sorted(number[k] for k in operand.labels if k in number)
-        return (
-            not known,
-            len(operand.labels) - len(known),
-            known,
-            operand.source,
-        )
+        unknown = len(operand.labels) - len(known)
+        return not known, unknown, known, operand.source
 
     inputs, sources, operands = [], [], []
     while todo:
@@ -150,17 +147,14 @@ def _canonical(job: Jobs) -> tuple[Shape, Labels, list[Placement]]:
     return (tuple(inputs), output, sizes), tuple(sources), operands
 
 
-def _cut(batch: Batch) -> Iterator[Batch]:
-    most = max(1, int(_MOST_ENTRIES // batch.contraction.largest))
-    piece, room = Batch(batch.contraction, batch.sources, []), most
-    for ids, operands in batch.parts:
-        done = 0
-        while done < len(ids):
-            if not room:
-                yield piece
-                piece, room = Batch(batch.contraction, batch.sources, []), most
-            span = slice(done, done + room)
+def _cut(parts: list[Part], most: int) -> Iterable[list[Part]]:
+    """The same jobs in the same order, in runs of `most`."""
+    runs: dict[int, list[Part]] = {}
+    done = 0
+    for ids, operands in parts:
+        for first in range(-(done % most), len(ids), most):
+            span = slice(max(first, 0), first + most)
             cut = [(s[span], shape, order) for s, shape, order in operands]
-            piece.parts.append((ids[span], cut))
-            done, room = span.stop, room - len(ids[span])
-    yield piece
+            runs.setdefault(done + first, []).append((ids[span], cut))
+        done += len(ids)
+    return runs.values()

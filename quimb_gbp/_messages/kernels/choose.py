@@ -6,42 +6,28 @@ import autoray as ar
 
 from ..._base.budget import Budget, bytes_for
 from ..._network.network import Network
+from .. import constants as c
 from .base import Kernel
 from .batched import BatchedKernel, Schedule
 from .tables.kernel import TableKernel, table_cost
 from .wiring import Wiring
-
-# Tables with at most this many entries a link always beat contractions.
-_SMALL_TABLE = 8192
-# An array operation costs as much as visiting this many table entries.
-_CALL = 20_000
-# The solver keeps about this many copies of the state.
-_COPIES = 24
 
 
 def choose_kernel(
     wiring: Wiring, network: Network, parallel: bool, budget: Budget
 ) -> Kernel:
     work = memory = float("inf")
-    if (
-        ar.infer_backend(network.like) == "numpy"
-        and not network.layout.layered
-    ):
+    on_host = ar.infer_backend(network.like) == "numpy"
+    if on_host and not network.layout.layered:
         work, memory = table_cost(wiring, network)
     fits = memory <= budget.memory
     regions = len(wiring.link_parent) + len(wiring.parents)
-    if fits and work <= _SMALL_TABLE * regions:
+    if fits and work <= c.SMALL_TABLE * regions:
         return TableKernel(wiring, network, parallel, budget)
 
     schedule, need = _schedule(wiring, network, parallel, budget)
-    if schedule is not None:
-        partitions = sum(
-            batch.contraction.tree.operations * len(batch.ids)
-            for batch in schedule.partitions
-        )
-        cost = schedule.flops() + partitions + _CALL * schedule.calls()
-        if not fits or cost < work:
-            return BatchedKernel(wiring, network, schedule)
+    if schedule is not None and (not fits or schedule.cost() < work):
+        return BatchedKernel(wiring, network, schedule)
     budget.require("These regions", min(memory, need))
     return TableKernel(wiring, network, parallel, budget)
 
@@ -60,11 +46,11 @@ def _schedule(
     wiring: Wiring, network: Network, parallel: bool, budget: Budget
 ) -> tuple[Schedule | None, float]:
     """The batched schedule if it fits, and the bytes that it needs."""
-    width = bytes_for(1, network.like)
     entries = wiring.children.entries
-    need = width * _COPIES * (entries[wiring.link_child].sum() + entries.sum())
+    state = entries[wiring.link_child].sum() + entries.sum()
+    need = bytes_for(c.BATCHED_COPIES * state, network.like)
     if need > budget.memory:
         return None, need
     schedule = Schedule(wiring, network, parallel)
-    need += width * schedule.entries()
+    need += bytes_for(schedule.entries(), network.like)
     return (schedule if need <= budget.memory else None), need

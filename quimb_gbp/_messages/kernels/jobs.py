@@ -1,4 +1,4 @@
-"""The local contractions that a plan calls for."""
+"""The local contractions that a wiring calls for."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from .wiring import Level, Wiring
 
 
 class JobMaker:
-    """Describes jobs, given a plan and the sizes of a network's arrays.
+    """Describes jobs, given a wiring and the sizes of a network's arrays.
 
     A variable in column ``c`` has the label ``2 * c`` in the first layer and
     ``2 * c + 1`` in the second. The layers of factor ``i`` meet at ``-1 - i``.
@@ -36,11 +36,9 @@ class JobMaker:
             parents = wiring.link_parent[ids]
             sizes, factors = self._factors(wiring.parents, parents)
             if not wiring.region_graph.bethe:
-                inside = {*self._labels(columns)}
-                factors = [
-                    operand for operand in factors
-                    if any(k >= 0 and k not in inside for k in operand.labels)
-                ]  # fmt: skip
+                # the child's labels, and those that join ket and bra
+                inside = {*self._labels(columns), *(k for k in sizes if k < 0)}
+                factors = [f for f in factors if {*f.labels} - inside]
             messages = self._messages(parents)
             del messages[slot[ids[0]]]
             yield Jobs(ids, sizes, factors + messages, self._labels(columns))
@@ -65,9 +63,7 @@ class JobMaker:
         for ids in equal_rows(self._shapes(level)):
             sizes, factors = self._factors(level, ids)
             if factors:
-                output = self._labels(
-                    np.arange(level.variables.lengths[ids[0]])
-                )
+                output = tuple(k for k in sizes if k >= 0)
                 yield Jobs(ids, sizes, factors, output)
 
     def environments(self, layer: int) -> Iterator[Jobs]:
@@ -103,6 +99,7 @@ class JobMaker:
     def _factors(
         self, level: Level, regions: Ints
     ) -> tuple[dict[int, int], list[Operand]]:
+        """The size of each label, and the factors, of regions of one shape."""
         network, operands = self.network, []
         axes = network.layout.axes[level.variables[regions[0]]]
         labels = self._labels(np.arange(len(axes)))
@@ -113,8 +110,8 @@ class JobMaker:
             if network.layout.layered:
                 inner, sizes[-1 - i] = (-1 - i,), network.shape(factors[0])[-1]
             for k, stacks in enumerate(network.layers):
-                own = (*(2 * columns + k).tolist(), *inner)
-                operands.append(Operand(k, own, stacks.start[factors]))
+                legs = (*(2 * columns + k).tolist(), *inner)
+                operands.append(Operand(k, legs, stacks.start[factors]))
         return sizes, operands
 
     def _messages(self, parents: Ints) -> list[Operand]:
@@ -122,7 +119,6 @@ class JobMaker:
         for j in range(links.lengths[parents[0]]):
             link = links.data[links.ptr[parents] + j]
             labels = self._labels(self.wiring.link_columns[link[0]])
-            operands.append(
-                Operand(STATE, labels, self.wiring.dense_ptr[link])
-            )
+            starts = self.wiring.dense_ptr[link]
+            operands.append(Operand(STATE, labels, starts))
         return operands

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 from ..._base import backend as bk
 from ..._base.backend import Array
+from .. import constants as c
 
 
 class Children(NamedTuple):
@@ -18,7 +19,8 @@ class Children(NamedTuple):
     #: positions of their cavities in a colour's results, and in the state
     cavities: Array
     messages: Array
-    own: Array
+    r: Array
+    #: the product of each one's factors
     weight: Array
     #: links plus counting number; and the weight of the held belief, in the
     #: single loop and in the double loop
@@ -47,13 +49,15 @@ def update(
 ) -> tuple[Array, Array, Array]:
     """The new messages, the new ``r`` and the largest residual.
 
+    With stiffness s and counting number c, and up to scales and damping,
+    ``r ** (links + c + s) = held ** s * prod(cavity)`` and ``m = r / cavity``.
     With `filling`, only the entries whose belief is zero change. They do not
     affect Z, but its derivatives depend on them.
     """
     xp = bk.namespace(x)
-    floor = -60.0 if bk.is_single(x) else -345.0
-    old_m, old_r = bk.gather(x, group.messages), bk.gather(x, group.own)
-    held, weight = bk.gather(anchor, group.own), group.weight
+    floor = c.LOG_FLOOR_SINGLE if bk.is_single(x) else c.LOG_FLOOR_DOUBLE
+    old_m, old_r = bk.gather(x, group.messages), bk.gather(x, group.r)
+    held, weight = bk.gather(anchor, group.r), group.weight
     stiffness = group.loose + step.convex * (group.stiff - group.loose)
     root = group.order + stiffness
 

@@ -12,6 +12,9 @@ from ..._base.ragged import Ints, Ragged, classify, pointers, scramble
 from ..._regions.graph import Regions
 from ..._regions.sets import Placed, positions
 
+#: The `ptr` and `data` of a `Ragged`, which numba cannot take whole.
+Rows = tuple[Ints, Ints]
+
 
 @dataclass(frozen=True, eq=False)
 class Level:
@@ -51,7 +54,7 @@ class Wiring:
     """Parents, children and the links between them, ordered by child."""
 
     region_graph: Regions
-    #: which entries of ``hierarchy.within`` are links, and carry a message
+    #: which entries of ``region_graph.within`` are links, and carry a message
     linked: Ints
     parents: Level
     children: Level
@@ -94,17 +97,10 @@ class Wiring:
         kind = classify(places.set_hash())[1]
         common = np.bincount(kind)[kind]
         order = np.lexsort((kind, -common, -self.children.sizes.lengths))
-        links, colour = self.parent_links, np.full(len(kind), -1)
-        siblings = self.link_child[links.data]
-        _colour(
-            order,
-            self.child_links,
-            self.link_parent,
-            links.ptr,
-            siblings,
-            colour,
-        )
-        return colour
+        parents = self.child_links, self.link_parent
+        links = self.parent_links
+        children = links.ptr, self.link_child[links.data]
+        return _colour(order, parents, children)
 
     def stiffness(self, convex: float) -> Ints:
         """The weight of each child's held belief in its update.
@@ -117,37 +113,27 @@ class Wiring:
 
 
 def make_wiring(region_graph: Regions, redundant: bool) -> Wiring:
-    """Plan sweeps over the essential links, or with `redundant` over all.
+    """The wiring of the essential links, or with `redundant` of all.
 
     Both have the same fixed points. The double loop converges as fast
     without the redundant links, but the single loop is unstable.
     """
-    active = np.zeros(len(region_graph.children), dtype=bool)
-    active[region_graph.within.inner[region_graph.essential]] = True
-    linked = (
-        active[region_graph.within.inner]
-        if redundant
-        else region_graph.essential
-    )
-    links = region_graph.within.take(linked)
-    number = np.cumsum(active) - 1
-    inside = region_graph.child_factors
-    inside = inside.take(active[inside.outer])
+    graph, within = region_graph, region_graph.within
+    active = np.zeros(len(graph.children), dtype=bool)
+    active[within.inner[graph.essential]] = True
+    linked = active[within.inner] if redundant else graph.essential
+    links, number = within.take(linked), np.cumsum(active) - 1
+    inside = graph.child_factors.take(active[graph.child_factors.outer])
+    inside = inside._replace(outer=number[inside.outer])
     return Wiring(
-        region_graph,
-        linked,
-        _level(
-            region_graph, region_graph.parents, region_graph.parent_factors
-        ),
-        _level(
-            region_graph,
-            region_graph.children.take(active),
-            inside._replace(outer=number[inside.outer]),
-        ),
-        region_graph.counts[active],
-        links.outer,
-        number[links.inner],
-        _narrow(positions(region_graph.parents, region_graph.children, links)),
+        region_graph=graph,
+        linked=linked,
+        parents=_level(graph, graph.parents, graph.parent_factors),
+        children=_level(graph, graph.children.take(active), inside),
+        counts=graph.counts[active],
+        link_parent=links.outer,
+        link_child=number[links.inner],
+        link_columns=_narrow(positions(graph.parents, graph.children, links)),
     )
 
 
@@ -171,22 +157,16 @@ def _level(region_graph: Regions, regions: Ragged, inside: Placed) -> Level:
 
 
 @compiled
-def _colour(
-    order: Ints,
-    child_links: Ints,
-    link_parent: Ints,
-    sibling_ptr: Ints,
-    siblings: Ints,
-    colour: Ints,
-) -> None:
+def _colour(order: Ints, parents: Rows, children: Rows) -> Ints:
     """Give each child the first colour that no child of its parents has."""
-    taken = np.full(len(colour) + 1, -1)
+    (parent_ptr, parent), (child_ptr, child) = parents, children
+    colour, taken = np.full(len(order), -1), np.full(len(order) + 1, -1)
     for b in order:
-        for link in range(child_links[b], child_links[b + 1]):
-            a = link_parent[link]
-            for e in range(sibling_ptr[a], sibling_ptr[a + 1]):
-                if colour[siblings[e]] >= 0:
-                    taken[colour[siblings[e]]] = b
+        for a in parent[parent_ptr[b] : parent_ptr[b + 1]]:
+            for sibling in child[child_ptr[a] : child_ptr[a + 1]]:
+                if colour[sibling] >= 0:
+                    taken[colour[sibling]] = b
         colour[b] = 0
         while taken[colour[b]] == b:
             colour[b] += 1
+    return colour

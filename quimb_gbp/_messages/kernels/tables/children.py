@@ -38,13 +38,17 @@ class Rule(NamedTuple):
 
 @helper
 def update(packs: Packs, p: int, arrays: Arrays, rule: Rule) -> float:
-    """Update one pack, and return its largest residual."""
+    """Update pack `p`, and return its largest residual.
+
+    With stiffness s and counting number c, and up to scales and damping,
+    ``r ** (links + c + s) = held ** s * prod(cavity)`` and ``m = r / cavity``.
+    """
     lanes = slice(packs.lane_ptr[p], packs.lane_ptr[p + 1])
-    starts, own = packs.link_starts[lanes], packs.child_starts[lanes]
+    starts, r_starts = packs.link_starts[lanes], packs.child_starts[lanes]
     links, n, split = packs.links[p], packs.entries[p], len(arrays.flow)
-    weight = fetched(arrays.child_weight, own, n)
-    old = fetched(arrays.x[split:], own, n)
-    held = fetched(arrays.anchor[split:], own, n)
+    weight = fetched(arrays.child_weight, r_starts, n)
+    old = fetched(arrays.x[split:], r_starts, n)
+    held = fetched(arrays.anchor[split:], r_starts, n)
     messages = fetched(arrays.x, starts, links * n)
     flow = fetched(arrays.flow, starts, links * n)
 
@@ -64,7 +68,7 @@ def update(packs: Packs, p: int, arrays: Arrays, rule: Rule) -> float:
         gaps = _reply(flow[at], messages[at], cavities[at], new, weight, rule)
         worst = _worst(worst, gaps)
 
-    store(arrays.x[split:], own, old)
+    store(arrays.x[split:], r_starts, old)
     store(arrays.x, starts, messages)
     store(arrays.flow, starts, flow)
     return worst
@@ -102,7 +106,7 @@ def _inverted(values: Floats) -> Floats:
 
 @helper
 def _overlap(a: Floats, b: Floats, weight: Floats) -> tuple[Floats, Floats]:
-    """The size of `b`, and the phase that turns ``weight * a`` towards it."""
+    """By lane: ``sum |b|``, and the phase of ``<weight * a, b>``."""
     size, turn = np.zeros(b.shape[1]), np.zeros(b.shape[1], b.dtype)
     for i in range(len(b)):
         for lane in range(len(size)):
@@ -121,7 +125,7 @@ def _cavity(
     floor: float,
     out: Floats,
 ) -> None:
-    """The marginal without this message and the child's own factors."""
+    """``out = marginal / (message * weight)``, scaled to peak at 1."""
     for i in range(len(out)):
         for lane in range(out.shape[1]):
             w = weight[i, lane]
@@ -164,8 +168,9 @@ def _root(
     logs = np.empty(len(flat))
     for i in range(len(flat)):
         logs[i] = log(larger(abs(a[i]), 1e-300))
-    for i in range(len(flat) if stiff else 0):
-        logs[i] += stiff * log(abs(b[i]))
+    if stiff:
+        for i in range(len(flat)):
+            logs[i] += stiff * log(abs(b[i]))
     for i in range(len(flat)):
         size = exp(larger(logs[i] * (1 / root), -700.0))
         flat[i] = size if w[i] != 0 else 0.0
@@ -184,15 +189,13 @@ def _add_phases(
     stiff: int,
     root: int,
 ) -> None:
-    """The phase's root is taken of its ratio to the old one, near 1."""
+    """Multiply `out` by the root's phase, on the branch nearest to `old`."""
     ratio = np.empty(len(out), out.dtype)
     for lane in range(out.shape[1]):
         turn = 0 * old[0, lane]
         for i in range(len(out)):
-            ratio[i], back = (
-                sign(product[i, lane]),
-                np.conj(sign(old[i, lane])),
-            )
+            ratio[i] = sign(product[i, lane])
+            back = np.conj(sign(old[i, lane]))
             for _ in range(stiff):
                 ratio[i] *= sign(held[i, lane])
             for _ in range(root):
@@ -274,7 +277,7 @@ def _reply(
 def _damp(
     new: Floats, old: Floats, weight: Floats, damping: float, size: Floats
 ) -> None:
-    """Over `size`, the old message gives a marginal of size 1 too."""
+    """``new += damping * (old / size - new)``, where the weight is not 0."""
     for i in range(len(new)):
         for lane in range(len(size)):
             step = damping * (old[i, lane] * (1 / size[lane]) - new[i, lane])
@@ -285,6 +288,7 @@ def _damp(
 def _add_movement(
     gap: Floats, new: Floats, message: Floats, weight: Floats
 ) -> None:
+    """Raise `gap` to ``max |new - message|``, each scaled to peak at 1."""
     old = np.empty_like(message)
     for i in range(len(old)):
         for lane in range(len(gap)):

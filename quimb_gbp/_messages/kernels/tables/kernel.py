@@ -1,10 +1,9 @@
-"""The tables of a plan, and all that is asked of them."""
+"""The NumPy kernel that holds each region's belief as a table of entries."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +14,7 @@ from ...._base import backend as bk
 from ...._base.budget import Budget, bytes_for
 from ...._base.clock import check_time
 from ...._base.ragged import (
+    Floats,
     Ints,
     Ragged,
     classify,
@@ -23,20 +23,16 @@ from ...._base.ragged import (
     scramble,
 )
 from ...._network.network import Network
+from ... import constants as c
 from ..base import Kernel, Messages
 from ..wiring import Level, Wiring
 from .children import Rule
-from .lanes import blocks_of, packs_of
+from .lanes import bundles_of, packs_of
 from .order import order_of
 from .parents import Arrays, rebuild, totals
-from .prune import Ends, prune
+from .prune import prune
 from .supports import Shapes, expected_entries, list_supports
 from .sweep import Lanes, sweep
-
-# Weights are built in pieces of about this many entries.
-_PIECE = 2**18
-# Listing the non-zero entries of a region holds this many arrays of them.
-_LISTING_COPIES = 12
 
 
 class Belief(NamedTuple):
@@ -44,32 +40,28 @@ class Belief(NamedTuple):
 
     variables: Ints
     keys: Ints
-    values: np.ndarray
+    values: Floats
     counting_number: int
     #: for a child, the logarithm that makes the product of all beliefs that
     #: of the factors; at a fixed point it is constant
-    rest: np.ndarray | None
+    rest: Floats | float
 
 
 def table_cost(wiring: Wiring, network: Network) -> tuple[float, float]:
     """The entries visited in a sweep, and the bytes needed, roughly."""
     parents = expected_entries(wiring.parents, network)
     children = expected_entries(wiring.children, network)
-    width = bytes_for(1, network.like)
     links = np.bincount(wiring.link_parent, minlength=len(parents))
     work = parents @ (1.0 + links)
     state = children[wiring.link_child].sum() + children.sum()
-    # regions of one shape share their maps
     shapes = classify(wiring.parents.sizes.sequence_hash())[0]
-    maps = min(work, 64 * parents[shapes] @ links[shapes])
-    # the solver's copies of the state: a huge one has a shorter history
-    memory = (
-        width * (2 * parents.sum() + (22 if state < 2**24 else 16) * state)
-        + 4 * maps
-    )
-    return float(work), float(
-        memory + 64 * parents.max() + 32 * min(parents.sum(), _PIECE)
-    )
+    maps = min(work, c.MAP_VARIANTS * parents[shapes] @ links[shapes])
+    copies = c.TABLE_COPIES if state < c.HUGE_STATE else c.HUGE_COPIES
+    held = bytes_for(2 * parents.sum() + copies * state, network.like)
+    piece = min(parents.sum(), c.TABLE_PIECE)
+    listed = c.LARGEST_COPIES * parents.max() + c.PIECE_COPIES * piece
+    # keys are as wide as real entries, and maps half as wide
+    return float(work), float(held + bytes_for(listed + maps / 2, np.zeros(0)))
 
 
 class TableKernel(Kernel):
@@ -82,41 +74,33 @@ class TableKernel(Kernel):
         parallel: bool,
         budget: Budget,
     ) -> None:
-        most = budget.entries(np.zeros(0)) / _LISTING_COPIES
+        most = budget.entries(np.zeros(0)) / c.LISTING_COPIES
         self._parents = list_supports(wiring.parents, network, most, True)
         self._children = list_supports(wiring.children, network, most, False)
         super().__init__(wiring, network, self._children.sizes)
         self.like = np.zeros(0, np.result_type(network.like, np.float64))
-        self._floor = 1e-150 if self.nonnegative else 1e-30
+        self._floor = c.FLOOR if self.nonnegative else c.SIGNED_FLOOR
         self._link_map, maps = self._maps()
         colour = np.zeros_like(wiring.counts) if parallel else wiring.colours
+        sizes, link_ptr = self._parents.sizes, self.link_ptr
         self._lanes = Lanes(
-            *blocks_of(
-                wiring,
-                self._parents.sizes,
-                self.link_ptr,
-                self._link_map,
-                maps,
-                colour,
-            ),
-            packs_of(wiring, self.link_ptr, self.child_ptr, colour),
+            *bundles_of(wiring, sizes, link_ptr, self._link_map, maps, colour),
+            packs_of(wiring, link_ptr, self.child_ptr, colour),
         )
         self._order = order_of(wiring, *self._lanes)
-        self._start, self._stride = self._lanes.blocks.places()
+        self._start, self._stride = self._lanes.bundles.places()
         self._weight, self._scale = self._weights(
             wiring.parents, self._parents, self._start, self._stride
         )
+        stride = np.ones_like(colour)
         self.child_weight, self.child_scale = self._weights(
-            wiring.children,
-            self._children,
-            self.child_ptr,
-            np.ones_like(colour),
+            wiring.children, self._children, self.child_ptr, stride
         )
-        self._pruned = np.zeros(0, dtype=np.int64)
+        allowed = self.child_weight != 0
         if self.nonnegative and not self._weight.all():
-            allowed = self.child_weight != 0
             self._prune(self._weight, self.child_weight)
-            self._pruned = np.flatnonzero(allowed & (self.child_weight == 0))
+        #: the children's entries that only their parents' zeros rule out
+        self._pruned = allowed & (self.child_weight == 0)
         self._belief = np.empty_like(self._weight)
         self._flow = np.empty(self.split, self.like.dtype)
         self._stiffness: dict[float, np.ndarray] = {}
@@ -128,30 +112,25 @@ class TableKernel(Kernel):
             packs = self._lanes.packs
             first = packs.children[packs.lane_ptr[:-1]]
             self._stiffness[convex] = self.wiring.stiffness(convex)[first]
-        new, stiffness = x.copy(), self._stiffness[convex]
-        arrays = Arrays(
-            self._weight, self.child_weight, self._belief,
-            new, x if convex else new, self._flow,
-        )  # fmt: skip
+        new, damping = x.copy(), float(damping)
+        anchor = x if convex else new
+        tables = self._weight, self.child_weight, self._belief
+        arrays = Arrays(*tables, x=new, anchor=anchor, flow=self._flow)
+        stiffness = self._stiffness[convex]
         rule = Rule(
-            stiffness,
-            float(damping),
-            self._floor,
-            bool(self.nonnegative),
-            self.strict,
+            stiffness, damping, self._floor, self.nonnegative, self.strict
         )
         residuals = []
         for i in range(count):
             if i:
                 check_time()
-            residuals.append(
-                sweep(self._lanes, self._order, arrays, rule, i == 0)
-            )
+            residual = sweep(self._lanes, self._order, arrays, rule, i == 0)
+            residuals.append(residual)
         return new, residuals
 
     def parent_logs(self, x: np.ndarray) -> np.ndarray:
         scale = self._rebuild(x)
-        sums = totals(self._lanes.blocks, self._belief)
+        sums = totals(self._lanes.bundles, self._belief)
         with np.errstate(divide="ignore", invalid="ignore"):
             logs = np.log(sums if self.nonnegative else sums.astype(complex))
         return logs + scale + self._scale
@@ -159,10 +138,9 @@ class TableKernel(Kernel):
     def parent_entropies(self, x: np.ndarray) -> np.ndarray:
         """The entropy of each parent's belief, which must be non-negative."""
         self._rebuild(x)
-        sums = totals(self._lanes.blocks, self._belief)
-        return totals(self._lanes.blocks, entr(self._belief)) / sums + np.log(
-            sums
-        )
+        sums = totals(self._lanes.bundles, self._belief)
+        entropies = totals(self._lanes.bundles, entr(self._belief))
+        return entropies / sums + np.log(sums)
 
     def is_empty(self) -> bool:
         weight = self._weight
@@ -171,7 +149,7 @@ class TableKernel(Kernel):
         if not self.nonnegative:
             weight = abs(weight)
             self._prune(weight, abs(self.child_weight))
-        return not totals(self._lanes.blocks, weight).all()
+        return not totals(self._lanes.bundles, weight).all()
 
     def ruled_out(self) -> np.ndarray:
         return self.child_weight == 0
@@ -189,15 +167,13 @@ class TableKernel(Kernel):
         x = np.where(abs(x) < self._floor, self._floor, x)
         unused = self.child_weight == 0
         if unused.any():
-            x[np.concatenate([unused[self.child_entry()], unused])] = 1
+            x[self.on_state(unused)] = 1
         return x.astype(self.like.dtype, copy=False)
 
     def export(self, x: np.ndarray) -> Messages:
         messages = super().export(x)
-        ruled_out = np.zeros(len(self.child_weight), dtype=bool)
-        ruled_out[self._pruned] = True
-        zero = np.concatenate([ruled_out[self.child_entry()], ruled_out])
-        return replace(messages, values=np.where(zero, 0, messages.values))
+        messages.values[self.on_state(self._pruned)] = 0
+        return messages
 
     def marginals(
         self, x: np.ndarray, parents: Ints, columns: Ragged
@@ -207,14 +183,12 @@ class TableKernel(Kernel):
         shapes = self._parents.shape[parents]
         for ids in equal_rows(scramble(shapes, columns.sequence_hash())):
             support = self._parents.supports[shapes[ids[0]]]
-            own = columns[ids[0]]
-            keys = support.project(own)
-            size = math.prod(support.sizes[c] for c in own)
+            keys = support.project(columns[ids[0]])
+            size = math.prod(support.sizes[i] for i in columns[ids[0]])
             support.release()
             entries = np.arange(len(keys))
-            onto = csr_array(
-                (np.ones(len(keys)), (entries, keys)), (len(keys), size)
-            )
+            ones = np.ones(len(keys))
+            onto = csr_array((ones, (entries, keys)), (len(keys), size))
             start = self._start[parents[ids]]
             stride = self._stride[parents[ids]]
             rows = self._belief[start[:, None] + stride[:, None] * entries]
@@ -226,44 +200,35 @@ class TableKernel(Kernel):
         wiring = self.wiring
         belief = np.maximum(self._belief, 1e-300 * (self._weight > 0))
         for a, shape in enumerate(self._parents.shape):
-            keys, step = self._parents.supports[shape].keys, self._stride[a]
-            own = belief[self._start[a] :: step][: len(keys)]
-            yield Belief(wiring.parents.variables[a], keys, own, 1, None)
-        r, weight = x[self.split :], self.child_weight
-        rest = -np.bincount(
-            self.child_entry(), np.log(x[: self.split]), len(r)
-        )
-        rest = rest - np.repeat(
-            wiring.counts, np.diff(self.child_ptr)
-        ) * np.log(r)
+            keys = self._parents.supports[shape].keys
+            values = belief[self._start[a] :: self._stride[a]][: len(keys)]
+            yield Belief(wiring.parents.variables[a], keys, values, 1, 0.0)
+        m, r = x[: self.split], x[self.split :]
+        counts, weight = wiring.counts, self.child_weight
+        rest = -np.bincount(self.child_entry(), np.log(m), len(r))
+        rest = rest - np.repeat(counts, np.diff(self.child_ptr)) * np.log(r)
         belief = np.maximum(weight * r, 1e-300 * (weight > 0))
-        for b, shape in enumerate(self._children.shape):
-            own = slice(*self.child_ptr[b : b + 2])
-            keys = self._children.supports[shape].keys
-            yield Belief(
-                wiring.children.variables[b],
-                keys,
-                belief[own],
-                wiring.counts[b],
-                rest[own],
-            )
+        for b, keys in enumerate(self.supports().rows()):
+            at = slice(*self.child_ptr[b : b + 2])
+            variables = wiring.children.variables[b]
+            yield Belief(variables, keys, belief[at], counts[b], rest[at])
 
     def _rebuild(self, x: np.ndarray) -> np.ndarray:
-        return rebuild(self._lanes.blocks, self._weight, x, self._belief)
+        return rebuild(self._lanes.bundles, self._weight, x, self._belief)
 
     def _prune(self, weight: np.ndarray, child_weight: np.ndarray) -> None:
         start, step, ptr = self._start, self._stride, self.child_ptr
         stop = start + step * self._parents.sizes
-        ends = Ends(
-            np.column_stack([start, stop, step])[self.wiring.link_parent],
-            np.column_stack([ptr[:-1], ptr[1:]])[self.wiring.link_child],
-            self._link_map,
-            self._lanes.blocks.maps,
-        )
-        prune(ends, weight, child_weight)
+        parent = np.column_stack([start, stop, step])[self.wiring.link_parent]
+        child = np.column_stack([ptr[:-1], ptr[1:]])[self.wiring.link_child]
+        ends = np.column_stack([parent, child, self._link_map])
+        prune(ends, self._lanes.bundles.maps, weight, child_weight)
 
     def _maps(self) -> tuple[Ints, Ints]:
-        """Where each link's map starts, and all maps."""
+        """Where each link's map starts, and all maps.
+
+        A map gives the child's entry for each entry of the parent.
+        """
         wiring, parents, children = self.wiring, self._parents, self._children
         above = parents.shape[wiring.link_parent]
         below = children.shape[wiring.link_child]
@@ -289,21 +254,20 @@ class TableKernel(Kernel):
         stacks, size = self.network.layers[0], shapes.sizes.sum()
         data = stacks.data.astype(self.like.dtype, copy=False)
         weight, scale = np.ones(size, data.dtype), np.zeros(len(level))
-        for support, members in zip(shapes.supports, shapes.members.rows()):
+        starts = stacks.start[level.factors.data]
+        for support, members in zip(shapes.supports, equal_rows(shapes.shape)):
             placements, n = level.placements(members[0]), len(support.keys)
             if not placements:
                 continue
-            pieces = min(len(members), -(-len(members) * n // _PIECE))
-            entries = [support.project(c).astype(np.int32) for c in placements]
+            pieces = min(len(members), -(-len(members) * n // c.TABLE_PIECE))
+            entries = [support.project(p).astype(np.int32) for p in placements]
             support.release()
             for part in np.array_split(members, pieces):
                 check_time()
                 slot = level.factors.ptr[part]
                 block, scale[part] = _product(
-                    data[
-                        stacks.start[level.factors.data[slot + i], None] + own
-                    ]
-                    for i, own in enumerate(entries)
+                    data[starts[slot + i, None] + at]
+                    for i, at in enumerate(entries)
                 )
                 at = start[part, None] + stride[part, None] * np.arange(n)
                 weight[at] = block
@@ -311,7 +275,10 @@ class TableKernel(Kernel):
 
 
 def _product(factors: Iterator[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-    """Multiply matrices entry by entry, so that no non-zero underflows."""
+    """The entrywise product, with rows that peak at 1, and their log scales.
+
+    An entry is 0 only where a factor is, and never by underflow.
+    """
     block = next(factors)
     scale = np.zeros(len(block))
     for factor in factors:

@@ -2,8 +2,8 @@
 
 The lane is the last axis of every array in a sweep, so the innermost loops are
 contiguous and take vector instructions. Parents with the same shape and links
-form a *block*, and children with the same shape and colour a *pack*. A region
-like no other has a block or a pack to itself. Neither reaches beyond one
+form a *bundle*, and children with the same shape and colour a *pack*. A region
+like no other has a bundle or a pack to itself. Neither reaches beyond one
 *tile*, a run of neighbouring parents that fits the last cache.
 """
 
@@ -14,21 +14,15 @@ from typing import NamedTuple
 import numpy as np
 
 from ...._base.compiled import helper
-from ...._base.ragged import Ints, Ragged, classify, pointers, scramble
+from ...._base.ragged import Floats, Ints, Ragged, classify, pointers, scramble
+from ... import constants as c
 from ..wiring import Wiring
 
-# The lanes' messages should stay in the first cache: about this many entries.
-_CACHED = 2048
-# The compiler's loops take this many lanes a turn.
-_TURN, _MOST_LANES = 16, 128
-# The parents in a tile.
-_TILE = 2**13
 
+class Bundles(NamedTuple):
+    """The parents. A *slot* is the same link of every lane of a bundle."""
 
-class Blocks(NamedTuple):
-    """The parents. A *slot* is the same link of every lane of a block."""
-
-    #: by block: where its table, its lanes and its slots start
+    #: by bundle: where its table, its lanes and its slots start
     table_ptr: Ints
     lane_ptr: Ints
     slot_ptr: Ints
@@ -40,7 +34,7 @@ class Blocks(NamedTuple):
     starts: Ints
     #: for each entry of a table, the entry of the message that multiplies it
     maps: Ints
-    #: by lane of each block: the parent
+    #: by lane of each bundle: the parent
     parents: Ints
 
     def places(self) -> tuple[Ints, Ints]:
@@ -53,11 +47,11 @@ class Blocks(NamedTuple):
 
 
 class Visits(NamedTuple):
-    """For each colour, the blocks that it reads."""
+    """For each colour, the bundles that it reads."""
 
     colour_ptr: Ints
-    block: Ints
-    #: the range of slots of that colour, and that of the block's visit before
+    bundle: Ints
+    #: the range of slots of that colour, and that of the bundle's visit before
     slots: Ints
     before: Ints
 
@@ -77,34 +71,41 @@ class Packs(NamedTuple):
     child_starts: Ints
 
 
-def blocks_of(
+def bundles_of(
     wiring: Wiring,
     sizes: Ints,
     link_ptr: Ints,
     link_map: Ints,
     maps: Ints,
     colour: Ints,
-) -> tuple[Blocks, Visits]:
+) -> tuple[Bundles, Visits]:
     """`sizes` has each parent's entries, and `link_map` each map's start."""
-    tint, length = colour[wiring.link_child], np.diff(link_ptr)
-    order = np.lexsort((link_map, tint, wiring.link_parent))
+    link_colour, length = colour[wiring.link_child], np.diff(link_ptr)
+    order = np.lexsort((link_map, link_colour, wiring.link_parent))
     counts = np.bincount(wiring.link_parent, minlength=len(sizes))
     links = Ragged(pointers(counts), order)
-    alike = links.holding(scramble(tint, link_map)[order]).sequence_hash()
+    slot_keys = scramble(link_colour, link_map)[order]
+    alike = links.holding(slot_keys).sequence_hash()
     longest = links.reduce(np.maximum, length[order], 1)
-    tile = np.arange(len(sizes)) // _TILE
+    tile = np.arange(len(sizes)) // c.TILE
     lanes = _in_lanes(scramble(alike, sizes, tile), longest)
 
     first = lanes.data[lanes.ptr[:-1]]
     slots = links.take(first)
     parents = lanes.take(slots.owner)
     link = order[links.ptr[parents.data] + parents.spread(slots.column)]
-    blocks = Blocks(
-        pointers(sizes[first] * lanes.lengths), lanes.ptr, slots.ptr,
-        length[slots.data], link_map[slots.data], parents.ptr,
-        link_ptr[link].astype(np.uint64), maps, lanes.data,
-    )  # fmt: skip
-    return blocks, _visits(slots.holding(tint[slots.data]), colour)
+    bundles = Bundles(
+        table_ptr=pointers(sizes[first] * lanes.lengths),
+        lane_ptr=lanes.ptr,
+        slot_ptr=slots.ptr,
+        length=length[slots.data],
+        map_start=link_map[slots.data],
+        starts_ptr=parents.ptr,
+        starts=link_ptr[link].astype(np.uint64),
+        maps=maps,
+        parents=lanes.data,
+    )
+    return bundles, _visits(slots.holding(link_colour[slots.data]), colour)
 
 
 def packs_of(
@@ -113,55 +114,51 @@ def packs_of(
     links, entries = np.diff(wiring.child_links), np.diff(child_ptr)
     # a child goes in the tile of its last parent
     parents = Ragged(wiring.child_links, wiring.link_parent)
-    tile = parents.reduce(np.maximum, parents.data) // _TILE
+    tile = parents.reduce(np.maximum, parents.data) // c.TILE
     alike = scramble(colour, links, entries, wiring.counts, tile)
     lanes = _in_lanes(alike, links * entries)
-    tint = colour[lanes.data[lanes.ptr[:-1]]]
-    lanes = lanes.take(np.argsort(tint, kind="stable"))
+    pack_colour = colour[lanes.data[lanes.ptr[:-1]]]
+    lanes = lanes.take(np.argsort(pack_colour, kind="stable"))
     first, children = lanes.data[lanes.ptr[:-1]], lanes.data
     return Packs(
-        pointers(np.bincount(tint)), lanes.ptr,
-        links[first], entries[first], wiring.counts[first], children,
-        link_ptr[wiring.child_links[children]].astype(np.uint64),
-        child_ptr[children].astype(np.uint64),
-    )  # fmt: skip
+        colour_ptr=pointers(np.bincount(pack_colour)),
+        lane_ptr=lanes.ptr,
+        links=links[first],
+        entries=entries[first],
+        counts=wiring.counts[first],
+        link_starts=link_ptr[wiring.child_links[children]].astype(np.uint64),
+        child_starts=child_ptr[children].astype(np.uint64),
+        children=children,
+    )
 
 
 def _in_lanes(keys: Ints, load: Ints) -> Ragged:
     """Rows of regions with one key, as many as suit each one's `load`."""
     kinds = Ragged.groups(classify(keys)[1])
-    turns = _CACHED // _TURN // load[kinds.data]
-    width = np.clip(_TURN * turns, _TURN, _MOST_LANES)
+    turns = c.CACHED_ENTRIES // c.LANES_A_TURN // load[kinds.data]
+    width = np.clip(c.LANES_A_TURN * turns, c.LANES_A_TURN, c.MOST_LANES)
     starts = np.flatnonzero(kinds.column % width == 0)
     return Ragged(np.append(starts, len(keys)), kinds.data)
 
 
-def _visits(tints: Ragged, colour: Ints) -> Visits:
-    """`tints` has the sorted colours of each block's slots."""
-    block = tints.owner
-    fresh = (tints.column == 0) | (tints.data != np.roll(tints.data, 1))
+def _visits(colours: Ragged, colour: Ints) -> Visits:
+    """`colours` has the sorted colours of each bundle's slots."""
+    bundle = colours.owner
+    fresh = (colours.column == 0) | (colours.data != np.roll(colours.data, 1))
     first = np.flatnonzero(fresh)
-    slots = np.column_stack([first, np.append(first, len(block))[1:]])
-    # a block's first visit follows its last one of the sweep before
-    own = Ragged.groups(block[first])
-    before = own.spread(own.ptr[:-1]) + (own.column - 1) % own.spread(
-        own.lengths
-    )
-    order = np.argsort(tints.data[first], kind="stable")
-    count = np.bincount(
-        tints.data[first], minlength=colour.max(initial=-1) + 1
-    )
-    return Visits(
-        pointers(count),
-        block[first][order],
-        slots[order],
-        slots[before[order]],
-    )
+    slots = np.column_stack([first, np.append(first, len(bundle))[1:]])
+    # a bundle's first visit follows its last one of the sweep before
+    visits, visit_colour = Ragged.groups(bundle[first]), colours.data[first]
+    previous = (visits.column - 1) % visits.spread(visits.lengths)
+    before = slots[visits.spread(visits.ptr[:-1]) + previous]
+    by_colour = Ragged.groups(visit_colour, colour.max(initial=-1) + 1)
+    ptr, order = by_colour.ptr, by_colour.data
+    return Visits(ptr, bundle[first][order], slots[order], before[order])
 
 
 @helper
-def fetched(x: Ints, starts: Ints, length: int) -> Ints:
-    """Runs of `x`, one in each lane."""
+def fetched(x: Floats, starts: Ints, length: int) -> Floats:
+    """``out[i, lane] = x[starts[lane] + i]``, for i below `length`."""
     out = np.empty((length, len(starts)), x.dtype)
     for lane in range(len(starts)):
         start = starts[lane]
@@ -171,8 +168,8 @@ def fetched(x: Ints, starts: Ints, length: int) -> Ints:
 
 
 @helper
-def store(x: Ints, starts: Ints, values: Ints) -> None:
-    """The reverse of `fetched`."""
+def store(x: Floats, starts: Ints, values: Floats) -> None:
+    """``x[starts[lane] + i] = values[i, lane]``."""
     for lane in range(len(starts)):
         start = starts[lane]
         for i in range(len(values)):

@@ -13,7 +13,7 @@ import numpy as np
 
 from ...._base.compiled import fused, helper
 from ...._base.ragged import Floats, Ints
-from .lanes import Blocks, Visits, fetched, store
+from .lanes import Bundles, Visits, fetched, store
 
 
 class Arrays(NamedTuple):
@@ -34,56 +34,56 @@ class Arrays(NamedTuple):
 
 @helper
 def visit(
-    blocks: Blocks, visits: Visits, v: int, arrays: Arrays, fresh: bool
+    bundles: Bundles, visits: Visits, v: int, arrays: Arrays, fresh: bool
 ) -> None:
-    """Bring a block up to date, and put one colour's marginals in the flow.
+    """Bring a bundle up to date, and put one colour's marginals in the flow.
 
     In a `fresh` sweep the tables are out of date, and are made anew.
     """
     # what is still to be multiplied in: the last visit's ratios, or else all
     # the messages
-    b, changes = visits.block[v], arrays.flow
+    b, changes = visits.bundle[v], arrays.flow
     first, stop = visits.slots[v]
     lo, hi = visits.before[v]
-    table = _view(blocks, b, arrays.belief)
-    if fresh and first == blocks.slot_ptr[b]:
-        _copy(_view(blocks, b, arrays.weight), table)
-        lo, hi, changes = first, blocks.slot_ptr[b + 1], arrays.x
-    last, to_last = _slot(blocks, hi - 1, changes)
+    table = _view(bundles, b, arrays.belief)
+    if fresh and first == bundles.slot_ptr[b]:
+        _copy(_view(bundles, b, arrays.weight), table)
+        lo, hi, changes = first, bundles.slot_ptr[b + 1], arrays.x
+    last, to_last = _slot(bundles, hi - 1, changes)
     if hi - lo > 1:
-        _shrink(last, _absorb(blocks, lo, hi - 1, changes, table)[0])
+        _shrink(last, _absorb(bundles, lo, hi - 1, changes, table)[0])
     for slot in range(first, stop):
-        out = np.zeros((blocks.length[slot], table.shape[1]), table.dtype)
-        to_out = blocks.maps[blocks.map_start[slot] :]
+        out = np.zeros((bundles.length[slot], table.shape[1]), table.dtype)
+        to_out = bundles.maps[bundles.map_start[slot] :]
         _marginalise(table, last, to_last, out, to_out)
-        store(arrays.flow, _starts(blocks, slot), out)
+        store(arrays.flow, _starts(bundles, slot), out)
         if slot + 1 < stop:
             last[:] = 1  # it is in the table now
 
 
 @fused
 def rebuild(
-    blocks: Blocks, weight: Floats, x: Floats, belief: Floats
+    bundles: Bundles, weight: Floats, x: Floats, belief: Floats
 ) -> Floats:
     """Make every table. Returns the logarithm taken out of each parent."""
-    logs = np.empty(len(blocks.parents))
-    for b in range(len(blocks.lane_ptr) - 1):
-        lo, hi = blocks.slot_ptr[b], blocks.slot_ptr[b + 1]
-        table = _view(blocks, b, belief)
-        _copy(_view(blocks, b, weight), table)
-        own = _absorb(blocks, lo, hi, x, table)[1]
-        for lane in range(len(own)):
-            logs[blocks.parents[blocks.lane_ptr[b] + lane]] = own[lane]
+    logs = np.empty(len(bundles.parents))
+    for b in range(len(bundles.lane_ptr) - 1):
+        lo, hi = bundles.slot_ptr[b], bundles.slot_ptr[b + 1]
+        table = _view(bundles, b, belief)
+        _copy(_view(bundles, b, weight), table)
+        taken = _absorb(bundles, lo, hi, x, table)[1]
+        for lane in range(len(taken)):
+            logs[bundles.parents[bundles.lane_ptr[b] + lane]] = taken[lane]
     return logs
 
 
 @fused
-def totals(blocks: Blocks, values: Floats) -> Floats:
+def totals(bundles: Bundles, values: Floats) -> Floats:
     """The sum over each parent of values that are laid out as the tables."""
-    out = np.zeros(len(blocks.parents), values.dtype)
-    for b in range(len(blocks.lane_ptr) - 1):
-        table = _view(blocks, b, values)
-        parents = blocks.parents[blocks.lane_ptr[b] :]
+    out = np.zeros(len(bundles.parents), values.dtype)
+    for b in range(len(bundles.lane_ptr) - 1):
+        table = _view(bundles, b, values)
+        parents = bundles.parents[bundles.lane_ptr[b] :]
         for i in range(len(table)):
             for lane in range(table.shape[1]):
                 out[parents[lane]] += table[i, lane]
@@ -91,10 +91,10 @@ def totals(blocks: Blocks, values: Floats) -> Floats:
 
 
 @helper
-def _view(blocks: Blocks, b: int, values: Floats) -> Floats:
-    lanes = blocks.lane_ptr[b + 1] - blocks.lane_ptr[b]
-    own = values[blocks.table_ptr[b] : blocks.table_ptr[b + 1]]
-    return own.reshape((len(own) // lanes, lanes))
+def _view(bundles: Bundles, b: int, values: Floats) -> Floats:
+    lanes = bundles.lane_ptr[b + 1] - bundles.lane_ptr[b]
+    table = values[bundles.table_ptr[b] : bundles.table_ptr[b + 1]]
+    return table.reshape((len(table) // lanes, lanes))
 
 
 @helper
@@ -106,20 +106,21 @@ def _copy(source: Floats, target: Floats) -> None:
 
 
 @helper
-def _starts(blocks: Blocks, slot: int) -> Ints:
-    return blocks.starts[blocks.starts_ptr[slot] : blocks.starts_ptr[slot + 1]]
+def _starts(bundles: Bundles, slot: int) -> Ints:
+    lo, hi = bundles.starts_ptr[slot], bundles.starts_ptr[slot + 1]
+    return bundles.starts[lo:hi]
 
 
 @helper
-def _slot(blocks: Blocks, slot: int, x: Floats) -> tuple[Floats, Ints]:
+def _slot(bundles: Bundles, slot: int, x: Floats) -> tuple[Floats, Ints]:
     """A slot's messages, and its map."""
-    message = fetched(x, _starts(blocks, slot), blocks.length[slot])
-    return message, blocks.maps[blocks.map_start[slot] :]
+    message = fetched(x, _starts(bundles, slot), bundles.length[slot])
+    return message, bundles.maps[bundles.map_start[slot] :]
 
 
 @helper
 def _absorb(
-    blocks: Blocks, lo: int, hi: int, x: Floats, table: Floats
+    bundles: Bundles, lo: int, hi: int, x: Floats, table: Floats
 ) -> tuple[Floats, Floats]:
     """Multiply `table` by some slots' messages, three in a pass.
 
@@ -127,15 +128,14 @@ def _absorb(
     """
     lanes = table.shape[1]
     size, logs = np.ones(lanes), np.zeros(lanes)
-    ones = np.ones((1, lanes), table.dtype), np.zeros(0, blocks.maps.dtype)
+    ones = np.ones((1, lanes), table.dtype), np.zeros(0, bundles.maps.dtype)
     for slot in range(lo, hi, 3):
-        a = _slot(blocks, slot, x)
-        b = _slot(blocks, slot + 1, x) if slot + 1 < hi else ones
-        c = _slot(blocks, slot + 2, x) if slot + 2 < hi else ones
+        a = _slot(bundles, slot, x)
+        b = _slot(bundles, slot + 1, x) if slot + 1 < hi else ones
+        c = _slot(bundles, slot + 2, x) if slot + 2 < hi else ones
         for lane in range(lanes):
-            logs[lane] += (
-                math.log(size[lane]) if _is_extreme(size[lane]) else 0
-            )
+            if _is_extreme(size[lane]):
+                logs[lane] += math.log(size[lane])
         _shrink(a[0], size)
         size[:] = 0
         _multiply(table, a, b, c, size)
@@ -149,7 +149,7 @@ def _is_extreme(size: float) -> bool:
 
 @helper
 def _shrink(message: Floats, size: Floats) -> None:
-    """Let a message take out the size of the table that it will multiply."""
+    """Divide a lane's message by its table's `size`, if that is extreme."""
     for lane in range(len(size)):
         if _is_extreme(size[lane]):
             for i in range(len(message)):
@@ -164,7 +164,10 @@ def _multiply(
     third: tuple[Floats, Ints],
     size: Floats,
 ) -> None:
-    """Each comes with its map, which for a constant is empty."""
+    """``table[i] *= a[to_a[i]] * b[to_b[i]] * c[to_c[i]]``, summing `size`.
+
+    A message that is all ones has an empty map.
+    """
     (a, to_a), (b, to_b), (c, to_c) = first, second, third
     if table.shape[1] == 1 and len(to_c):
         total = 0.0
@@ -192,7 +195,7 @@ def _marginalise(
     out: Floats,
     to_out: Ints,
 ) -> None:
-    """Multiply by `change`, and add each entry to its place in `out`."""
+    """``table[i] *= change[to_change[i]]; out[to_out[i]] += table[i]``."""
     if table.shape[1] == 1:
         for i in range(len(table)):
             table[i, 0] = value = table[i, 0] * change[to_change[i], 0]

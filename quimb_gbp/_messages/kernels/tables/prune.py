@@ -2,38 +2,31 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 import numpy as np
 
 from ...._base.compiled import compiled
-from ...._base.ragged import Ints
-
-
-class Ends(NamedTuple):
-    """By link: the entries of its parent and of its child, and its map."""
-
-    #: rows of (start, stop, step)
-    parent: Ints
-    #: rows of (start, stop)
-    child: Ints
-    map_start: Ints
-    maps: Ints
+from ...._base.ragged import Floats, Ints
 
 
 @compiled
-def prune(ends: Ends, weight: np.ndarray, child_weight: np.ndarray) -> None:
-    changed, links = True, len(ends.map_start)
+def prune(
+    ends: Ints, maps: Ints, weight: Floats, child_weight: Floats
+) -> None:
+    """Zero both weights, in place, wherever the other end allows nothing.
+
+    A link's row of `ends` has its parent's ``start, stop, step`` in `weight`,
+    its child's ``lo, hi`` in `child_weight`, and its start in `maps`.
+    """
+    changed, links = True, len(ends)
     seen = np.zeros(len(child_weight), np.bool_)
     while changed:
         changed = False
         # there and back, so that news travels fast both ways
         for turn in range(2 * links):
             link = min(turn, 2 * links - 1 - turn)
-            (start, stop, step), (lo, hi) = ends.parent[link], ends.child[link]
-            at = ends.map_start[link]
+            start, stop, step, lo, hi, at = ends[link]
             for i in range(start, stop, step):
-                j, at = lo + ends.maps[at], at + 1
+                j, at = lo + maps[at], at + 1
                 if weight[i] != 0 and child_weight[j] == 0:
                     weight[i], changed = 0, True
                 seen[j] |= weight[i] != 0

@@ -15,12 +15,8 @@ from ...._base.clock import check_time
 from ...._base.errors import TooLargeError
 from ...._base.ragged import Ints, Ragged, classify, scramble
 from ...._network.network import Network
+from ... import constants as c
 from ..wiring import Level
-
-# Smaller regions keep their zeros, so that more of them share one shape.
-_ALWAYS_DENSE = 256
-# Keys are cut into digits of at most this size, each with a look-up table.
-_DIGIT = 4096
 
 
 def expected_entries(level: Level, network: Network) -> Ints:
@@ -28,13 +24,11 @@ def expected_entries(level: Level, network: Network) -> Ints:
     density = level.factors.reduce(
         np.multiply, network.density[level.factors.data], 1
     )
-    sparse = (level.entries > _ALWAYS_DENSE) & (density < 0.3)
-    # a key must fit in 63 bits
-    fits = level.entries < 2.0**63
-    sparse_entries = np.where(fits, level.entries, 0) * density
-    return np.where(
-        sparse & fits, np.maximum(sparse_entries, 1), level.entries
-    )
+    sparse = (level.entries > c.ALWAYS_DENSE) & (density < c.DENSE_FROM)
+    sparse &= level.entries < 2.0**63  # a key must fit in 63 bits
+    entries = level.entries.copy()
+    entries[sparse] = np.maximum(entries[sparse] * density[sparse], 1)
+    return entries
 
 
 class Support:
@@ -42,16 +36,17 @@ class Support:
 
     def __init__(self, sizes: Ints, keys: Ints, dense: bool) -> None:
         self.sizes, self.keys, self.dense = sizes.tolist(), keys, dense
-        self._digits: list[tuple[range, Ints]] | None = None
+        self._digits: list[tuple[range, Ints]] = []
 
     def project(self, columns: Ints) -> Ints:
         """The key of each configuration on some of the variables."""
         weight = np.zeros(len(self.sizes), dtype=np.int64)
-        weight[columns] = _strides([self.sizes[c] for c in columns])
+        weight[columns] = _strides([self.sizes[i] for i in columns])
         out = np.zeros(len(self.keys), dtype=np.int64)
-        for group, digit in self._cut():
+        self._digits = self._digits or self._cut()
+        for group, digit in self._digits:
             if weight[group].any():
-                sizes = [self.sizes[c] for c in group]
+                sizes = [self.sizes[i] for i in group]
                 out += _grid(sizes, weight[group])[digit]
         return out
 
@@ -62,23 +57,18 @@ class Support:
         return np.searchsorted(self.keys, keys).clip(max=len(self.keys) - 1)
 
     def release(self) -> None:
-        self._digits = None
+        """Free the digits that `project` has kept."""
+        self._digits = []
 
     def _cut(self) -> list[tuple[range, Ints]]:
-        if self._digits is None:
-            self._digits, rest, stop = [], self.keys, len(self.sizes)
-            while stop:
-                start = stop - 1
-                while (
-                    start and math.prod(self.sizes[start - 1 : stop]) <= _DIGIT
-                ):
-                    start -= 1
-                rest, digit = np.divmod(
-                    rest, math.prod(self.sizes[start:stop])
-                )
-                self._digits.append((range(start, stop), digit))
+        """Runs of columns, and the key of each configuration on each run."""
+        digits, rest, sizes, stop = [], self.keys, self.sizes, len(self.sizes)
+        for start in reversed(range(stop)):
+            if not start or math.prod(sizes[start - 1 : stop]) > c.DIGIT:
+                rest, digit = np.divmod(rest, math.prod(sizes[start:stop]))
+                digits.append((range(start, stop), digit))
                 stop = start
-        return self._digits
+        return digits
 
 
 @dataclass(frozen=True)
@@ -86,8 +76,8 @@ class Shapes:
     """The regions of a level, sorted into shapes."""
 
     supports: list[Support]
+    #: for each region, its place among those
     shape: Ints
-    members: Ragged
 
     @property
     def sizes(self) -> Ints:
@@ -115,11 +105,10 @@ def list_supports(
             keys = _allowed(sizes, level.placements(region), masks, most)
         else:
             keys = np.arange(int(level.entries[region]))
-        if shuffle and len(keys) <= 2**16:
-            # neighbours that add to one entry of a marginal stall the CPU
+        if shuffle and len(keys) <= c.SHUFFLED_UP_TO:
             keys = keys[np.argsort(scramble(np.arange(len(keys))))]
         supports.append(Support(sizes, keys, dense=not sparse[region]))
-    return Shapes(supports, shape, Ragged.groups(shape))
+    return Shapes(supports, shape)
 
 
 def _zero_patterns(network: Network) -> Ints:
@@ -144,31 +133,28 @@ def _grid(sizes: list[int], weights: Ints) -> Ints:
 def _allowed(
     sizes: Ints, placements: list[Ints], masks: list[np.ndarray], most: float
 ) -> Ints:
-    """Join the factors' non-zero entries one by one, never densely."""
+    """The keys that all `masks` allow, joined one by one and never densely."""
     strides = _strides(sizes.tolist())
     done = np.zeros(len(sizes), dtype=bool)
     keys = np.zeros(1, dtype=np.int64)
-    todo = [(c, mask) for c, mask in zip(placements, masks) if not mask.all()]
-    todo += [(np.array([c]), np.ones(n, bool)) for c, n in enumerate(sizes)]
-    constraints = len(todo) - len(sizes)
-    while todo:
+    todo = [
+        (at, mask) for at, mask in zip(placements, masks) if not mask.all()
+    ]
+    while todo or not done.all():
+        if not todo:
+            free = np.flatnonzero(~done)[:1]
+            todo.append((free, np.ones(sizes[free], bool)))
         # the factor that adds the fewest new variables keeps the list short
-        pool = range(constraints) if constraints > 0 else range(1)
-        pick = min(pool, key=lambda i: (~done[todo[i][0]]).sum())
+        pick = np.argmin([(~done[at]).sum() for at, _ in todo])
         columns, mask = todo.pop(pick)
-        constraints -= 1
         old = done[columns]
-        if old.all() and mask.all():
-            continue
-        known_first = mask.reshape(sizes[columns]).transpose(
-            np.argsort(~old, stable=True)
-        )
-        table = known_first.reshape(
-            math.prod(sizes[columns[old]].tolist()), -1
-        )
+        # rows are the variables already listed, and columns the new ones
+        mask = mask.reshape(sizes[columns])
+        mask = mask.transpose(np.argsort(~old, stable=True))
+        table = mask.reshape(sizes[columns[old]].prod(), -1)
         row = np.zeros_like(keys)
-        for c in columns[old]:
-            row = row * sizes[c] + keys // strides[c] % sizes[c]
+        for i in columns[old]:
+            row = row * sizes[i] + keys // strides[i] % sizes[i]
         fresh = _grid(sizes[columns[~old]].tolist(), strides[columns[~old]])
         rows, entry = np.nonzero(table)
         options = Ragged.from_pairs(rows, fresh[entry], len(table))
