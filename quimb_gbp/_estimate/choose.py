@@ -7,14 +7,12 @@ import quimb.tensor as qtn
 from .._auto.policy import CP_UP_TO, sites_or_tensors
 from .._auto.settings import Request, Settings, display_name
 from .._messages.attempt import Grouping
+from . import constants as c
 from .boundary import Boundary, has_plain_ends, takes_terms
 from .ladder import Ladder, Problem
 from .sampled import Annealed, Guided
 from .series import ClusterSeries, ExactLadder
 from .tori import Tori
-
-# On more tensors than this, samplers are slow to start and scatter widely.
-_MANY = 3000
 
 
 def ladders_for(problem: Problem) -> list[Ladder]:
@@ -30,33 +28,33 @@ def ladders_for(problem: Problem) -> list[Ladder]:
     if not nonnegative or source.dim == 1:
         ladders.append(ClusterSeries(problem))
     elif source.dim:
-        ladders += [
-            ClusterSeries(problem, windows=True),
-            Tori(problem, ladders_for),
-        ]
+        ladders.append(ClusterSeries(problem, windows=True))
+        ladders.append(Tori(problem, ladders_for))
     else:
         ladders += _sampling(problem)
     return ladders
 
 
 def _sampling(problem: Problem) -> list[Ladder]:
-    """Guides that fail in unlike ways, and annealing if no entry is zero."""
+    """Proposals that fail differently, and annealing if no entry is zero."""
     cache = problem.cache
-    spins = len(cache.source.tids) <= CP_UP_TO and cache.offers(Grouping.CP)
-    grouping = Grouping.CP if spins else Grouping.TENSORS
-    joined = grouping if spins else sites_or_tensors(cache, Settings())
+    tensors = len(cache.source.tids)
+    uses_cp = tensors <= CP_UP_TO and cache.offers(Grouping.CP)
+    grouping = Grouping.CP if uses_cp else Grouping.TENSORS
+    joined = grouping if uses_cp else sites_or_tensors(cache, Settings())
     # split gates have signs, and layers are not probabilities
     joined = joined if cache.network(joined).nonnegative else grouping
     best = Request("auto", groupings=(joined,))
-    plain = Request("bp", display_name(grouping, "bp"), (grouping,), False)
+    name = display_name(grouping, "bp")
+    plain = Request("bp", name, (grouping,), automatic=False)
     ladders: list[Ladder] = [
-        Guided(problem, best, "uniform"),
-        Guided(problem, plain, "auto"),
-        Guided(problem, plain, None),
+        Guided(problem, best, init="uniform"),
+        Guided(problem, plain, init="auto"),
+        Guided(problem, plain, init=None),
     ]
     if cache.network(grouping).density.min() == 1:
         ladders.append(Annealed(problem, grouping))
-    if len(cache.source.tids) > _MANY:
+    if tensors > c.MANY_TENSORS:
         ladders.append(ClusterSeries(problem))
     return ladders
 

@@ -1,10 +1,11 @@
-"""A ladder, the problem that it climbs, and what each step reads."""
+"""A ladder is a method of growing size. Each of its steps gives a `Rung`."""
 
 from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
+from concurrent.futures import Executor
 from dataclasses import dataclass, field, replace
 from enum import Enum, auto
 from typing import Any
@@ -22,7 +23,7 @@ from .._tasks.value import Value
 
 
 class Evidence(Enum):
-    """What a reading rests on, which tells how it can be wrong."""
+    """What a result rests on, which tells how it can be wrong."""
 
     SERIES = auto()
     #: these two are unbiased in Z, and so are seldom far too high
@@ -51,7 +52,7 @@ class Rung:
     phase: complex = 1.0
     ladder: str = field(default="", repr=False)
     evidence: Evidence = field(default=Evidence.SERIES, repr=False)
-    #: what a mode that its guide may have missed could add to the error
+    #: what a mode that its proposal may have missed could add to the error
     doubt: float = field(default=0.0, repr=False)
     #: what terms that are not Hermitian add to the value
     imaginary: float = field(default=0.0, repr=False)
@@ -76,7 +77,7 @@ class Problem:
     terms: Mapping[Any, Any] | None = None
     question: Question = Question()
     settings: Settings = field(default_factory=Settings)
-    executor: Any = None
+    executor: Executor | None = None
     #: the error that would do
     target: float = 0.0
 
@@ -86,10 +87,9 @@ class Problem:
 
     def solved(self, regions: Any, limits: Limits, **options: Any) -> Run:
         """A run that approximates, converged or not."""
-        request = (
-            regions if isinstance(regions, Request) else Request.of(regions)
-        )
-        options |= {"request": request, "tries_exact": False}
+        if not isinstance(regions, Request):
+            regions = Request.of(regions)
+        options |= {"request": regions, "tries_exact": False}
         run = Run(self.cache, replace(self.settings, **options))
         run.advance(limits)
         return run
@@ -106,27 +106,27 @@ class Problem:
             return self.of_z(method, total)
         return Rung(method, total.real, imaginary=total.imag)
 
+    def corrected(self, run: Run, gloops: Any) -> Environment:
+        """A run's environment with clusters, which for terms are added."""
+        combine = "sum" if self.terms else None
+        return run.environment(Correction(gloops, combine, self.executor))
+
     def of_run(self, run: Run, gloops: Any = 0) -> Rung:
-        """The same from a run, with some clusters."""
-        correction = Correction(
-            gloops, "sum" if self.terms else None, self.executor
-        )
-        return self.measured(run.environment(correction), run.attempt.name)
+        """The problem's value from a run, corrected by the clusters."""
+        return self.measured(self.corrected(run, gloops), run.attempt.name)
 
     def of_z(
         self, method: str, log_z: complex, error: float = math.inf
     ) -> Rung:
-        """The reading of a ln Z that lacks the network's exponent."""
+        """The rung for a ln Z that lacks the network's exponent."""
         phase, log = Value.of(complex(log_z), self.cache.source)
         return Rung(method, log + self.offset, error, phase=phase)
 
     @property
     def offset(self) -> float:
-        return (
-            math.log(10)
-            * float(getattr(self.tn, "tn", self.tn).exponent)
-            * (1 + self.cache.source.is_norm)
-        )
+        """What the network's exponent adds to ln Z; twice that for a norm."""
+        log = math.log(10) * float(getattr(self.tn, "tn", self.tn).exponent)
+        return 2 * log if self.cache.source.is_norm else log
 
 
 class Ladder(ABC):

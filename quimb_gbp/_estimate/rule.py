@@ -10,28 +10,14 @@ from itertools import combinations
 import numpy as np
 from scipy.special import stdtrit
 
+from .._base.ragged import Floats
+from . import constants as c
 from .ladder import Evidence, Rung
-
-#: The weights of a series' last three changes, the latest first.
-WEIGHTS = 1.5, 1.2, 0.5
-#: Unbiased runs need to be this many, and to scatter less than this in ln Z.
-FEWEST_RUNS, WIDEST_SCATTER = 6, 1.5
-#: An unbiased estimate is too high by this much in ln Z once in 1000 times.
-UNLIKELY = 7.0
-#: A reading with this many times the best's error must be out by 3 of its own.
-VAGUE = 10.0
-#: What two equal modes that a guide has missed add to ln Z.
-MISSED_MODE = math.log(3)
-#: Guides this many bars apart do not differ by chance.
-CLASH = 5.0
-#: A series that creeps one way has this many geometric tails still to go.
-TAIL = 2.5
-ROUNDING = 1e-11
 
 
 def rounding(value: float) -> float:
     """The change in a value that rounding alone can make."""
-    return ROUNDING * max(abs(value), 1)
+    return c.ROUNDING * max(abs(value), 1)
 
 
 def of_series(values: Sequence[float]) -> tuple[int, float]:
@@ -40,15 +26,13 @@ def of_series(values: Sequence[float]) -> tuple[int, float]:
     if len(steps) < 2 or not np.isfinite(steps).all():
         return last, math.inf
     changes, floor = abs(steps), rounding(values[-1])
-    recent = changes[::-1][: len(WEIGHTS)]
+    recent = changes[::-1][: len(c.WEIGHTS)]
     if recent[0] > max(*recent[1:], floor):
         return _of_erratic(values)
     ratios = recent[:-1] / np.maximum(recent[1:], floor)
-    # One that converges fast has forgotten its earlier changes.
-    memory = min(3 * max(ratios), 1) if len(recent) == len(WEIGHTS) else 1
-    errors = [
-        w * c * memory**k for k, (w, c) in enumerate(zip(WEIGHTS, recent))
-    ]
+    # one that converges fast has forgotten its earlier changes
+    memory = min(c.MEMORY * max(ratios), 1) if len(ratios) > 1 else 1
+    errors = [c.WEIGHTS[k] * x * memory**k for k, x in enumerate(recent)]
     return last, float(max(*errors, _tail(steps), floor))
 
 
@@ -57,8 +41,8 @@ def has_moved(values: Sequence[float]) -> bool:
     return bool(np.ptp(values) > rounding(values[-1]))
 
 
-def _tail(steps: np.ndarray) -> float:
-    """What is still to come, if the last steps all went one way."""
+def _tail(steps: Floats) -> float:
+    """The geometric tail ``step * r / (1 - r)``, if the steps go one way."""
     # Odd and even sizes often differ, so the steps go in pairs, unless they
     # slow down as smoothly as a power law does.
     sizes = abs(steps[-4:])
@@ -69,78 +53,72 @@ def _tail(steps: np.ndarray) -> float:
             continue
         sums = recent.reshape(2, width).sum(axis=1)
         # a slight step back does not break the trend
-        if abs(sums.sum()) > 0.85 * abs(recent).sum() and sums.prod() > 0:
+        if abs(sums.sum()) > c.ONE_WAY * abs(recent).sum() and sums.prod() > 0:
             before, now = abs(sums)
-            ratio = min(now / before, 0.95) if now < before else 0.5
-            return TAIL * now * ratio / (1 - ratio)
+            ratio = min(now / before, c.SLOWEST_RATIO)
+            ratio = ratio if now < before else c.UNKNOWN_RATIO
+            return c.TAILS * now * ratio / (1 - ratio)
     return 0.0
 
 
 def _of_erratic(values: Sequence[float]) -> tuple[int, float]:
-    """Its calmest step, with an error that covers all after it."""
+    """The value that differs least from its neighbours, and its error."""
     changes = abs(np.diff(values))
     calm = 1 + int(np.argmin(np.maximum(changes[:-1], changes[1:])))
     if changes[-1] > changes[0]:
         return calm, math.inf
     spread = abs(np.subtract(values[calm - 1 :], values[calm])).max()
-    return calm, float(WEIGHTS[0] * max(spread, changes[-5:].max() / 2))
+    latest = changes[-c.ERRATIC_CHANGES :].max() / 2
+    return calm, float(c.WEIGHTS[0] * max(spread, latest))
 
 
-def of_runs(
-    work: Sequence[float], logs: Sequence[float]
-) -> tuple[float, float]:
-    """The pooled logarithm of unbiased runs, and its error.
+def of_runs(work: list[int], logs: list[float]) -> tuple[float, float]:
+    """``ln(sum w Z / sum w)`` over unbiased runs of work w, and its error.
 
-    The largest runs count, each in proportion to its work. A wide scatter
-    means that the rare large values, which carry the mean, may be missing.
+    Only the largest runs count. A wide scatter means that the rare large
+    values, which carry the mean, may be missing.
     """
     weights, values = np.array(work, float), np.array(logs)
-    recent = weights >= weights.max() / 5
+    recent = weights >= weights.max() / c.POOLED_RANGE
     weights, values = weights[recent] / weights[recent].max(), values[recent]
     if (peak := values.max()) == -np.inf:
         return math.nan, math.inf
     mean = peak + math.log(np.average(np.exp(values - peak), weights=weights))
-    if len(values) < FEWEST_RUNS:
+    if len(values) < c.FEWEST_RUNS:
         return mean, math.inf
-    freedom, gaps = len(values) - 1, np.maximum(values - mean, -5)
+    freedom, gaps = len(values) - 1, np.maximum(values - mean, -c.LOWEST_GAP)
     scatter = math.sqrt(weights @ np.expm1(gaps) ** 2 / freedom)
     spread = math.sqrt(weights @ gaps**2 / freedom)
-    if spread > WIDEST_SCATTER:
+    if spread > c.WIDEST_SCATTER:
         return mean, math.inf
     standard = max(scatter, spread) / math.sqrt(weights.sum())
-    error = stdtrit(freedom, 0.97) * standard + spread**2 / 2
+    error = stdtrit(freedom, c.QUANTILE) * standard + spread**2 / 2
     # no run sees what is rarer than one of its particles
     return mean, max(float(error), 1 / sum(work))
 
 
 def verdict(rungs: Sequence[Rung]) -> Rung:
-    """The best of the latest readings of unlike methods, given the others."""
+    """The best of several methods' results.
+
+    Its bar is widened to reach every result that contradicts it.
+    """
     usable = [r for r in rungs if not math.isnan(r.value)]
     if exact := [r for r in usable if r.error == 0]:
         return exact[0]
-    standing = not_outweighed(usable)
-    if not standing:
+    if not (standing := not_outweighed(usable)):
         return Rung("none", math.nan)
     best = min((_with_doubt(r, usable) for r in standing), key=_rank)
-    own = best.ladder, best.value
-    others = [
-        r for r in usable if r.error < math.inf and (r.ladder, r.value) != own
-    ]
+    barred = [r for r in usable if r.error < math.inf]
+    itself = best.ladder, best.value
+    others = [r for r in barred if (r.ladder, r.value) != itself]
     if best.evidence is Evidence.GUIDED and not others:
         return replace(best, error=math.inf)
-    gaps = [_gap(best, r) for r in _dissenters(best, others, standing)]
-    return replace(best, error=max([best.error, *gaps]))
-
-
-def _dissenters(
-    best: Rung, others: list[Rung], standing: list[Rung]
-) -> list[Rung]:
-    """The readings that contradict the best, and that count against it."""
     apart = [r for r in others if _contradicts(r, best)]
-    # low samplers count against a guide only if nothing else agrees with it
-    if best.evidence is Evidence.GUIDED and len(apart) == len(others):
-        return apart
-    return [r for r in apart if r in standing]
+    # low samplers count against a guided one only if nothing agrees with it
+    if best.evidence is not Evidence.GUIDED or len(apart) < len(others):
+        apart = [r for r in apart if r in standing]
+    gaps = [_gap(best, r) for r in apart]
+    return replace(best, error=max([best.error, *gaps]))
 
 
 def _rank(rung: Rung) -> tuple[float, float]:
@@ -150,41 +128,33 @@ def _rank(rung: Rung) -> tuple[float, float]:
 
 
 def _contradicts(other: Rung, best: Rung) -> bool:
-    bars = 3 if other.error > VAGUE * best.error else 1
+    bars = c.VAGUE_BARS if other.error > c.VAGUE * best.error else 1
     return _gap(best, other) > best.error + bars * other.error
 
 
-def _with_doubt(rung: Rung, all_: Sequence[Rung]) -> Rung:
+def _with_doubt(rung: Rung, rungs: Sequence[Rung]) -> Rung:
     """A missed mode is part of the error, as far as no sampler excludes it."""
-    bounds = [
-        _gap(rung, r) + r.error
-        for r in all_
-        if r.evidence is Evidence.UNGUIDED
-    ]
+    guided = [r for r in rungs if r.evidence is Evidence.GUIDED]
+    unguided = [r for r in rungs if r.evidence is Evidence.UNGUIDED]
     doubt = rung.doubt
-    if rung.evidence is Evidence.GUIDED and _guides_clash(all_):
-        doubt = max(doubt, MISSED_MODE)
-    doubt = min([doubt, *bounds])
+    # if one proposal has surely missed a mode, so may the others
+    if rung in guided and any(
+        _gap(a, b) > c.CLASH * (a.error + b.error)
+        for a, b in combinations(guided, 2)
+    ):
+        doubt = max(doubt, c.MISSED_MODE)
+    doubt = min([doubt, *(_gap(rung, r) + r.error for r in unguided)])
     return replace(rung, error=max(rung.error, doubt))
 
 
-def _guides_clash(rungs: Sequence[Rung]) -> bool:
-    """Whether one guide has surely missed a mode, as the others then may."""
-    guided = [r for r in rungs if r.evidence is Evidence.GUIDED]
-    return any(
-        _gap(a, b) > CLASH * (a.error + b.error)
-        for a, b in combinations(guided, 2)
-    )
-
-
 def not_outweighed(rungs: Sequence[Rung]) -> list[Rung]:
-    """A guide that misses a mode gives a low value with a small scatter."""
+    """All but the samplers that lie clearly below another sampler.
+
+    A proposal that misses a mode gives a low value with a small scatter.
+    """
     sampled = [r for r in rungs if r.evidence is not Evidence.SERIES]
-    return [
-        r
-        for r in rungs
-        if r not in sampled or not any(_outweighs(s, r) for s in sampled)
-    ]
+    low = [r for r in sampled if any(_outweighs(s, r) for s in sampled)]
+    return [r for r in rungs if r not in low]
 
 
 def _gap(a: Rung, b: Rung) -> float:
@@ -192,4 +162,4 @@ def _gap(a: Rung, b: Rung) -> float:
 
 
 def _outweighs(high: Rung, low: Rung) -> bool:
-    return high.value - low.value > min(high.error, UNLIKELY) + low.error
+    return high.value - low.value > min(high.error, c.UNLIKELY) + low.error

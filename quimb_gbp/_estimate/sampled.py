@@ -19,11 +19,9 @@ from .._base.clock import seconds_left, stopwatch
 from .._base.workers import gathered
 from .._messages.attempt import Grouping
 from .._samplers.annealing import Annealer
+from . import constants as c
 from .ladder import Evidence, Ladder, Problem, Rung
-from .rule import FEWEST_RUNS, MISSED_MODE, of_runs
-
-# Each step does this many times the last's work, in runs this much larger.
-_GROWTH, _LARGER = 3, 2
+from .rule import of_runs
 
 
 class _Runs(Ladder):
@@ -44,7 +42,7 @@ class _Runs(Ladder):
         self._latest = 0
         self._legs = len(problem.cache.source.indices.legs.data) + 1
         #: the seconds of a run for each unit of its size
-        self._rate = 2e-8 * self._legs
+        self._rate = c.GUIDED_SECONDS * self._legs
 
     @property
     def is_short(self) -> bool:
@@ -56,26 +54,22 @@ class _Runs(Ladder):
 
     def cost(self) -> float:
         if self._sampler is None:
-            return 1e-5 * self._legs
+            return c.SOLVE_SECONDS * self._legs
         if not self._work:
-            return self._rate * self.least * FEWEST_RUNS
+            return self._rate * self.least * c.FEWEST_RUNS
         # with little time left, two more runs of the same size still help
-        full = self._rate * _GROWTH * self._latest
-        least = 2.5 * self._rate * self._work[-1]
+        full = self._rate * c.WORK_GROWTH * self._latest
+        least = c.SHORTEST_STEP * self._rate * self._work[-1]
         return max(min(full, seconds_left() / 2), least)
 
     def step(self, seconds: float) -> Rung | None:
         if self._sampler is None:
             return self._set_up(seconds)
-        work, runs = self._next_runs(0.85 * seconds / self._rate)
+        work, runs = self._next_runs(c.RUNS_SHARE * seconds / self._rate)
         first, took = len(self._logs), stopwatch()
-        key = zlib.crc32(self.name.encode())
-        seeds = [
-            np.random.SeedSequence(
-                self.problem.settings.seed, spawn_key=(key, first + k)
-            )
-            for k in range(runs)
-        ]
+        seed, key = self.problem.settings.seed, zlib.crc32(self.name.encode())
+        streams = np.random.SeedSequence(seed, spawn_key=(key,))
+        seeds = streams.spawn(first + runs)[first:]
         calls = [partial(self._sampler, work, seed) for seed in seeds]
         logs = list(gathered(calls, self.problem.executor))
         self._rate = took() / (work * runs)
@@ -88,20 +82,21 @@ class _Runs(Ladder):
     def _next_runs(self, affordable: float) -> tuple[int, int]:
         """The size and the number of the next runs."""
         if not self._work:
-            return self.least, FEWEST_RUNS
-        last, total = self._work[-1], min(_GROWTH * self._latest, affordable)
-        work = max(total / FEWEST_RUNS, last)
-        work = int(min(work, _LARGER * last, self.most))
+            return self.least, c.FEWEST_RUNS
+        last = self._work[-1]
+        total = min(c.WORK_GROWTH * self._latest, affordable)
+        work = max(total / c.FEWEST_RUNS, last)
+        work = int(min(work, c.SIZE_GROWTH * last, self.most))
         return work, max(int(total / work), 1)
 
 
 class Guided(_Runs):
-    """Sampling along the beliefs of some regions, stopped early.
+    """Importance sampling, with roughly converged beliefs as the proposal.
 
-    With no `init` there are no sweeps, and so no mode that they could lose.
+    With no `init` the messages stay uniform, so the proposal misses no mode.
     """
 
-    least, name = 256, "sampling"
+    least, name = c.FIRST_GUIDED, "sampling"
 
     def __init__(
         self, problem: Problem, regions: Request, init: str | None
@@ -112,9 +107,9 @@ class Guided(_Runs):
         self.evidence = Evidence.GUIDED if init else Evidence.UNGUIDED
 
     def cost(self) -> float:
-        # making the guide takes far longer than solving
+        # making the proposal takes far longer than solving
         making = self._run is not None and self._sampler is None
-        return 1.5e-4 * self._legs if making else super().cost()
+        return c.PROPOSAL_SECONDS * self._legs if making else super().cost()
 
     def _set_up(self, seconds: float) -> Rung | None:
         if self._run is None:
@@ -123,15 +118,16 @@ class Guided(_Runs):
         guide = run.environment(Correction(0)).guide(solved=bool(self._init))
         images = guide.needs_images()
         if self._init and has_other_modes(cache, run.attempt.grouping):
-            self._doubt = MISSED_MODE
+            self._doubt = c.MISSED_MODE
         room = cache.budget.entries() / (2 * len(guide.rank))
-        self.most = max(min(2**17, room), self.least)
+        self.most = max(min(c.MOST_PARTICLES, room), self.least)
         self._sampler, self._run = partial(guide.log_z, images=images), None
         return None
 
     def _solve(self, seconds: float) -> Rung | None:
         problem, init = self.problem, self._init
-        limits = Limits(300 if init else 0, 1e-4, seconds / 4)
+        sweeps = c.SIDE_SWEEPS if init else 0
+        limits = Limits(sweeps, c.PROPOSAL_TOL, c.PROPOSAL_SHARE * seconds)
         run = problem.solved(self._regions, limits, init=init or "uniform")
         name, outcome = run.attempt.name, run.result
         if outcome.is_zero:
@@ -142,11 +138,13 @@ class Guided(_Runs):
 
 
 class Annealed(_Runs):
-    evidence, least, name = Evidence.UNGUIDED, 2048, "annealing"
+    """Annealed importance sampling, which needs no messages."""
+
+    evidence, least, name = Evidence.UNGUIDED, c.FIRST_ANNEALED, "annealing"
 
     def __init__(self, problem: Problem, grouping: Grouping) -> None:
         super().__init__(problem)
-        self._grouping, self._rate = grouping, self._rate / 4
+        self._grouping, self._rate = grouping, c.ANNEALED_SECONDS * self._legs
 
     def _set_up(self, seconds: float) -> None:
         network = self.problem.cache.network(self._grouping)

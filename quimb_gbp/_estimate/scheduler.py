@@ -10,11 +10,9 @@ from time import perf_counter
 
 from .._base.clock import OutOfTime, seconds_left, stopwatch, time_limit
 from .._base.errors import TooLargeError
+from . import constants as c
 from .ladder import Evidence, Ladder, Rung
 from .rule import not_outweighed, rounding, verdict
-
-#: The leading ladder gets this many times another's share of the time.
-FAVOUR = 10.0
 
 
 class Scheduler:
@@ -30,9 +28,9 @@ class Scheduler:
 
     @property
     def best(self) -> Rung:
-        return verdict(
-            [self._latest[k] for k in self._spent if k in self._latest]
-        )
+        # in the ladders' order, which breaks ties
+        rungs = [self._latest[k] for k in self._spent if k in self._latest]
+        return verdict(rungs)
 
     def run(
         self,
@@ -40,7 +38,7 @@ class Scheduler:
         target: float = 0.0,
         report: Callable[[Rung], None] | None = None,
     ) -> None:
-        """Climb until the error is within `target`, or no step fits."""
+        """Take steps until the error is within `target`, or no step fits."""
         with time_limit(seconds), contextlib.suppress(OutOfTime):
             while not self._is_done(target) and (ladder := self._next()):
                 if (rung := self._step(ladder)) is None:
@@ -78,12 +76,12 @@ class Scheduler:
         leader, shares = self._leader(), {}
         for ladder, spent in self._spent.items():
             if spent < math.inf and (cost := ladder.cost()) < seconds_left():
-                favour = FAVOUR if ladder is leader or ladder.is_short else 1
+                favour = c.FAVOUR if ladder is leader or ladder.is_short else 1
                 shares[ladder] = (spent + cost) / favour if cost else 0.0
         return min(shares, key=shares.__getitem__, default=None)
 
     def _leader(self) -> Ladder | None:
-        """The ladder with the least error for its time, unless it is low."""
+        """The ladder of least ``error**2 * seconds`` that is not too low."""
         standing = not_outweighed(list(self._latest.values()))
         waste = {
             ladder: max(rung.error, rung.doubt) ** 2 * self._spent[ladder]

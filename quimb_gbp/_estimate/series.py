@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 import math
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
@@ -14,7 +13,7 @@ import numpy as np
 from .._auto.corrections import step_costs
 from .._auto.policy import CHAIN_PASSES
 from .._auto.run import Run
-from .._auto.settings import Correction, Limits, Request
+from .._auto.settings import Limits, Request
 from .._base.budget import MOST_OPERATIONS, OPERATION
 from .._base.clock import seconds_left, stopwatch
 from .._contract.tree import Tree
@@ -23,17 +22,9 @@ from .._messages.attempt import Outcome, Status
 from .._network.layout import in_cell
 from .._network.source import read_source
 from .._regions.builders import Windows
+from . import constants as c
 from .ladder import Ladder, Problem, Rung, host_cache
-from .rule import WEIGHTS, has_moved, of_series
-
-# The seconds that planning takes for each tensor, at the least.
-_TENSOR = 1e-4
-# The passes for observables hold at most this many of the largest message.
-_MOST_HELD = 16
-# Messages may never settle, so a turn is this share of the time left.
-_TURN, _SWEEPS = 0.4, 3000
-# One size that beats its prediction by more than this is taken for luck.
-_FASTEST_PACE = 0.05
+from .rule import has_moved, of_series
 
 
 class ExactLadder(Ladder):
@@ -51,10 +42,11 @@ class ExactLadder(Ladder):
 
     def cost(self) -> float:
         """With time for it, it goes first, unless others may meet a target."""
-        spare = 0.7 * seconds_left() - self._cost
+        spare = c.EXACT_SHARE * seconds_left() - self._cost
         if not spare > 0:
             return math.inf
-        waits = self._waited() < self._cost / 4 and 1 < self._cost < spare
+        early = self._waited() < c.HEAD_START * self._cost
+        waits = early and c.SLOW_EXACT < self._cost < spare
         return self._cost if self.problem.target and waits else 0.0
 
     def step(self, seconds: float) -> Rung | None:
@@ -73,17 +65,15 @@ class ExactLadder(Ladder):
 
     def _plan(self) -> tuple[Tree | None, float]:
         """A tree that fits, and its predicted seconds."""
-        cache, question = self.problem.cache, self.problem.question
+        cache, terms = self.problem.cache, len(self.problem.question.indices)
         source = cache.source
-        # each term takes about half a pass
-        passes = 3 + len(question.indices) / 2 if question.indices else 1
+        passes = c.TERM_PASSES + c.PASSES_EACH * terms if terms else 1
         passes *= CHAIN_PASSES if source.dim else 1
         seconds = min(cache.budget.seconds, seconds_left()) / passes
-        if source.dim > 1 or _TENSOR * len(source.tids) > seconds:
+        if source.dim > 1 or c.PLANNING_SECONDS * len(source.tids) > seconds:
             return None, math.inf
         tree = cache.tree(min(seconds / OPERATION, self._most))
-        held = min(passes, _MOST_HELD)
-        if not tree or tree.peak * held > cache.room:
+        if not tree or tree.peak * min(passes, c.MOST_HELD) > cache.room:
             return None, math.inf
         return tree, tree.seconds * passes
 
@@ -112,7 +102,7 @@ class Series(Ladder):
 
     @property
     def is_short(self) -> bool:
-        return len(self.rungs) <= len(WEIGHTS)
+        return len(self.rungs) <= len(c.WEIGHTS)
 
     def cost(self) -> float:
         return self._next.seconds * self._pace if self._next else math.inf
@@ -122,7 +112,7 @@ class Series(Ladder):
         (method, predicted, environment), took = self._next, stopwatch()
         rung = self.problem.measured(environment(), method)
         if predicted:
-            self._pace = max(took() / predicted, _FASTEST_PACE)
+            self._pace = max(took() / predicted, c.FASTEST_PACE)
         self._next = next(self._sizes, None)
         return self._judged(rung)
 
@@ -130,8 +120,9 @@ class Series(Ladder):
         """Add a rung, and return the one to report, with its error."""
         self.rungs.append(rung)
         best, error = of_series([r.value for r in self.rungs])
-        turn = max(abs(r.phase - rung.phase) for r in self.rungs[-3:])
-        return replace(self.rungs[best], error=error if turn < 1 else math.inf)
+        # a sign or phase that is still changing leaves no bar
+        jump = max(abs(r.phase - rung.phase) for r in self.rungs[-3:])
+        return replace(self.rungs[best], error=error if jump < 1 else math.inf)
 
 
 class ClusterSeries(Series):
@@ -158,12 +149,12 @@ class ClusterSeries(Series):
 
     def cost(self) -> float:
         if self._is_solving:
-            return max(seconds_left() * _TURN, 0.1)
+            return max(seconds_left() * c.TURN_SHARE, c.SHORTEST_TURN)
         return super().cost() if self._run else 0.0
 
     def step(self, seconds: float) -> Rung | None:
         if self._run is None or self._is_solving:
-            run = self._solve(seconds * _TURN)
+            run = self._solve(seconds * c.TURN_SHARE)
             if self._is_solving:
                 return self.problem.of_run(run)
         return super().step(seconds)
@@ -182,7 +173,7 @@ class ClusterSeries(Series):
 
     def _solve(self, seconds: float) -> Run:
         """Take a turn at the messages, and then list the sizes."""
-        limits = Limits(_SWEEPS, None, seconds)
+        limits = Limits(c.TURN_SWEEPS, None, seconds)
         if (run := self._run) is None:
             run = self._solved(self.problem, limits)
         else:
@@ -191,13 +182,11 @@ class ClusterSeries(Series):
         self._doubt = 0.0 if outcome.converged else math.inf
 
         def size(gloops: Any, seconds: float) -> Size:
-            combine = "sum" if problem.terms else None
-            correction = Correction(gloops, combine, problem.executor)
-            make = partial(run.environment, correction)
+            make = partial(problem.corrected, run, gloops)
             return Size(run.attempt.name, seconds, make)
 
         if outcome.converged and not outcome.is_zero:
-            self._sizes = itertools.starmap(size, self._all_sizes(run))
+            self._sizes = (size(*pair) for pair in self._all_sizes(run))
             if not problem.cache.source.dim:
                 self._doubt = self._other_modes(run)
             elif self._doubles_its_period(outcome, seconds):
@@ -216,49 +205,44 @@ class ClusterSeries(Series):
         The series would then converge smoothly, and to a wrong limit.
         """
         problem, cache = self.problem, self.problem.cache
-        dim, limit = cache.source.dim, cache.budget
-        cell = problem.tn.supercell([2] * dim)
-        physical = [
-            in_cell(ix, at)
-            for ix in cache.source.physical or ()
-            for at in np.ndindex(*[2] * dim)
-        ]
-        source = read_source(cell, physical, bool(physical), limit)
-        doubled = replace(problem, cache=host_cache(source, limit))
-        larger = self._solved(doubled, Limits(300, 1e-6, seconds)).result
+        dim, budget = cache.source.dim, cache.budget
+        cell, inds = problem.tn.supercell([2] * dim), cache.source.physical
+        offsets = list(np.ndindex(*[2] * dim))
+        physical = [in_cell(ix, at) for ix in inds or () for at in offsets]
+        source = read_source(cell, physical, bool(physical), budget)
+        doubled = replace(problem, cache=host_cache(source, budget))
+        limits = Limits(c.SIDE_SWEEPS, c.DOUBLED_TOL, seconds)
+        larger = self._solved(doubled, limits).result
         gain = larger.log_z.real / 2**dim - outcome.log_z.real
-        return larger.residual < 1e-3 and not larger.suspect and gain > 1e-6
+        settled = larger.residual < c.DOUBLED_RESIDUAL and not larger.suspect
+        return settled and gain > c.DOUBLED_TOL
 
     def _all_sizes(self, run: Run) -> Iterator[tuple[Any, float]]:
+        """Each growing ``gloops``, with its predicted seconds."""
         problem = self.problem
         layout = problem.cache.layout(run.attempt.grouping)
         if self._windows:
             bits = float(np.log2(layout.sizes).sum())
-            sides = range(3 if layout.dim == 2 else 2, 12)
+            sides = range(3 if layout.dim == 2 else 2, c.LARGEST_WINDOW + 1)
             # the cost is exponential in a window's cross-section
             cuts = (min(bits * k ** (layout.dim - 1), 200) for k in sides)
             return (
-                (Windows(k), 0.01 * k**2 + 2e-7 * 2**cut)
+                (Windows(k), c.FACE_SECONDS * k**2 + c.CUT_SECONDS * 2**cut)
                 for k, cut in zip(sides, cuts)
             )
-        count = len(layout.scopes) / 8
+        count = len(layout.scopes) / c.TENSORS_A_TERM
         count = len(problem.question.indices) or count
-        costs = step_costs(layout, problem.cache.budget, 24)
-        return ((size, 0.02 + count * cost) for size, cost in costs)
+        costs = step_costs(layout, problem.cache.budget, c.LARGEST_LOOP)
+        return ((size, c.LOOP_SECONDS + count * cost) for size, cost in costs)
 
     def _other_modes(self, run: Run) -> float:
         """What may be missing, if the push made BP break a symmetry."""
-        problem = self.problem
-        even = problem.solved("auto", Limits(300), init="uniform", plain=True)
-        outcome, pushed = even.result, run.result
-        if (
-            not outcome.converged
-            or abs(outcome.log_z.real - pushed.log_z.real) < 1e-5
-        ):
+        problem, limits = self.problem, Limits(c.SIDE_SWEEPS)
+        even = problem.solved("auto", limits, init="uniform", plain=True)
+        gain = even.result.log_z.real - run.result.log_z.real
+        if not even.result.converged or abs(gain) < c.SAME_MODE:
             return 0.0
         if problem.terms:
             return abs(problem.of_run(run).value - problem.of_run(even).value)
         sizes = problem.cache.layout(run.attempt.grouping).axes
-        return math.log(sizes.max()) + max(
-            outcome.log_z.real - pushed.log_z.real, 0
-        )
+        return math.log(sizes.max()) + max(gain, 0)

@@ -17,19 +17,12 @@ import numpy as np
 
 from .._base.budget import Budget
 from .._base.clock import seconds_left
+from .._base.ragged import Floats
 from .._network.source import read_source
+from . import constants as c
 from .ladder import Ladder, Problem, Rung, host_cache
 from .rule import rounding, verdict
 from .scheduler import Scheduler
-
-# No torus has more tensors than this.
-_LARGEST = 20_000
-# A larger torus scatters far more, so the drift must be this many bars first.
-_DRIFT = 6
-# The fit's share in the value, calibrated on diamond ice and cubic dimers.
-_FIT = 0.75
-# The error is at least this share of what the slope corrects the largest by.
-_UNSURE = 0.05
 
 
 @dataclass(eq=False)
@@ -42,6 +35,8 @@ class _Torus:
 
 
 class Tori(Ladder):
+    """Gives turns to tori, each with the `ladders` of a finite network."""
+
     name = "tori"
 
     def __init__(
@@ -55,9 +50,8 @@ class Tori(Ladder):
         torus = self._neediest()
         if torus is None and self._next_side() is None:
             return math.inf
-        return max(
-            min(torus.seconds if torus else 0.2, seconds_left() / 2), 0.2
-        )
+        turn = min(torus.seconds, seconds_left() / 2) if torus else 0.0
+        return max(turn, c.SHORTEST_TORUS_TURN)
 
     def step(self, seconds: float) -> Rung | None:
         torus = self._neediest() or self._added(seconds)
@@ -79,14 +73,14 @@ class Tori(Ladder):
             return None
         # what a second of its time takes off the square of the error
         gains = {
-            torus: (min(torus.scheduler.best.error, 10) * weight) ** 2
+            torus: (min(torus.scheduler.best.error, c.NO_BAR) * weight) ** 2
             / torus.seconds
             for torus, weight in zip(last, _weights(last))
-            if torus.scheduler.best.error > 2e-9 * torus.cells
+            if torus.scheduler.best.error > c.SETTLED * torus.cells
         }
         before, now = _slope(*last[:2]), _slope(*last[1:])
         drift = abs(now.value - before.value)
-        drifts = drift > _DRIFT * max(now.error, before.error)
+        drifts = drift > c.DRIFT_BARS * max(now.error, before.error)
         if (drifts or not gains) and self._next_side() is not None:
             return None
         return max(gains, key=gains.__getitem__, default=None)
@@ -96,66 +90,57 @@ class Tori(Ladder):
         cell = self.problem.tn
         side = self._tori[-1].side if self._tori else 2
         side += 2 * max(1, side // 8)
-        return (
-            side if side**cell.ndim * cell.tn.num_tensors <= _LARGEST else None
-        )
+        tensors = side**cell.ndim * cell.tn.num_tensors
+        return side if tensors <= c.LARGEST_TORUS else None
 
     def _added(self, seconds: float) -> _Torus:
+        """Set up the next larger torus."""
         problem, side = self.problem, self._next_side()
         assert side is not None
         tn = problem.tn.tile([side] * problem.tn.ndim)
-        memory = problem.cache.budget.memory / 4
-        turn = max(
-            0.5, 4e-3 * tn.num_tensors, *(t.seconds / 2 for t in self._tori)
-        )
-        budget = Budget(memory, max(turn, seconds / 20))
-        source = read_source(tn, (), False, budget)
-        own = replace(
-            problem,
-            tn=tn,
-            cache=host_cache(source, budget),
-        )
-        self._tori.append(
-            _Torus(
-                side,
-                side**problem.tn.ndim,
-                Scheduler(self._ladders(own)),
-                turn,
-            )
-        )
-        return self._tori[-1]
+        earlier = [torus.seconds / 2 for torus in self._tori]
+        turn = max(c.FIRST_TURN, c.TENSOR_TURN * tn.num_tensors, *earlier)
+        memory = c.TORUS_MEMORY * problem.cache.budget.memory
+        budget = Budget(memory, max(turn, c.EXACT_TORUS_SHARE * seconds))
+        cache = host_cache(read_source(tn, (), False, budget), budget)
+        ladders = self._ladders(replace(problem, tn=tn, cache=cache))
+        torus = _Torus(side, side**problem.tn.ndim, Scheduler(ladders), turn)
+        self._tori.append(torus)
+        return torus
 
 
 def _slope(small: _Torus, large: _Torus) -> Rung:
-    a, b, cells = (
-        small.scheduler.best,
-        large.scheduler.best,
-        large.cells - small.cells,
-    )
+    """The difference in ln Z over the difference in cells."""
+    a, b = small.scheduler.best, large.scheduler.best
+    cells = large.cells - small.cells
     value = (b.value - a.value) / cells
     error = math.hypot(a.error, b.error) / cells
     method = f"tori of side {small.side} and {large.side}: {b.method}"
     return Rung(method, value, error if math.isfinite(value) else math.inf)
 
 
-def _weights(tori: list[_Torus]) -> np.ndarray:
-    """The mix of three ln Z that gives the value for one cell."""
+def _weights(tori: list[_Torus]) -> Floats:
+    """The three weights w for which ``w @ ln Z`` is the value for one cell.
+
+    They mix the last slope with f in ``ln Z = f cells + a ln(side) + b``.
+    """
     terms = [[torus.cells, math.log(torus.side), 1] for torus in tori]
     slope = np.array([0, -1, 1]) / (tori[2].cells - tori[1].cells)
-    return (1 - _FIT) * slope + _FIT * np.linalg.inv(terms)[0]
+    return (1 - c.FIT_SHARE) * slope + c.FIT_SHARE * np.linalg.inv(terms)[0]
 
 
 def _fitted(tori: list[_Torus]) -> Rung:
-    """Its error is that of sampling, and the drift between the two slopes."""
+    """The value from three tori. Its error has their bars, and the drift."""
     before, now = _slope(*tori[:2]), _slope(*tori[1:])
     if math.inf in (before.error, now.error):
         return replace(now, error=math.inf)
-    found, weights = [torus.scheduler.best for torus in tori], _weights(tori)
-    value = float(weights @ [rung.value for rung in found])
-    errors = weights * [rung.error for rung in found]
+    rungs, weights = [torus.scheduler.best for torus in tori], _weights(tori)
+    value = float(weights @ [rung.value for rung in rungs])
+    errors = weights * [rung.error for rung in rungs]
     drift, floor = now.value - before.value, rounding(value)
     method = f"tori of side {tori[0].side} to {tori[2].side}"
-    # near a transition, the two slopes can agree by chance
-    removed = abs(found[2].value / tori[2].cells - now.value)
-    error = max(math.hypot(*errors, drift, floor), _UNSURE * removed)
-    return Rung(f"{method}: {found[2].method}", value, error)
+    removed = abs(rungs[2].value / tori[2].cells - now.value)
+    error = max(
+        math.hypot(*errors, drift, floor), c.CORRECTION_SHARE * removed
+    )
+    return Rung(f"{method}: {rungs[2].method}", value, error)

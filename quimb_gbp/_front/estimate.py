@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import html
 import math
-from collections.abc import Callable, Hashable, Iterable, Iterator
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, replace
 from time import perf_counter
 from typing import Any
@@ -28,7 +28,7 @@ from .._network.layers import is_mixed, physical_inds
 from .._network.source import read_source
 from .._tasks.measure import Question
 from .notebook import html_table
-from .pictures.history import plot_history
+from .pictures.plots import plot_history
 from .terms import Sites, as_terms
 
 
@@ -83,9 +83,7 @@ class Estimate:
         -------
         (Figure, Axes)
         """
-        return plot_history(
-            self.history, self.value, self.error, repr(self), ax
-        )
+        return plot_history(self, ax)
 
 
 def estimate(
@@ -141,29 +139,25 @@ def estimate(
         )
     problem = read_problem(tn, terms, output_inds, settings, max_time)
     _require_hermitian(problem)
-    problem = replace(
-        problem, executor=as_executor(executor), target=target_error or 0.0
-    )
+    executor, target = as_executor(executor), target_error or 0.0
+    problem = replace(problem, executor=executor, target=target)
     scheduler = Scheduler(ladders_for(problem), began)
-    with (
-        contextlib.suppress(KeyboardInterrupt),
-        _progress(progbar, max_time, began) as report,
-    ):
-        scheduler.run(
-            max_time - (perf_counter() - began), problem.target, report
-        )
+    layout = "{desc} |{bar}| {elapsed}"
+    bar = progress_bar(progbar, total=max_time, bar_format=layout)
+
+    def show(best: Rung) -> None:
+        bar.n = min(perf_counter() - began, max_time)
+        bar.set_description_str(_figures(best.value, best.error))
+
+    with contextlib.suppress(KeyboardInterrupt), bar:
+        scheduler.run(max_time - (perf_counter() - began), target, show)
     if math.isnan((best := scheduler.best).value):
         with overtime():
-            best = problem.of_run(problem.solved("auto", Limits(0, None, 0.0)))
+            limits = Limits(max_iterations=0, max_time=0.0)
+            best = problem.of_run(problem.solved("auto", limits))
     history, seconds = scheduler.history or [best], perf_counter() - began
-    return Estimate(
-        float(best.value),
-        float(best.error),
-        best.phase,
-        best.method,
-        seconds,
-        history,
-    )
+    value, error = float(best.value), float(best.error)
+    return Estimate(value, error, best.phase, best.method, seconds, history)
 
 
 def read_problem(
@@ -191,9 +185,8 @@ def read_problem(
             )
         question = replace(question, operators=operators)
         terms = dict(zip(terms, operators))
-    return Problem(
-        _in_double(tn), host_cache(source, budget), terms, question, settings
-    )
+    cache = host_cache(source, budget)
+    return Problem(_in_double(tn), cache, terms, question, settings)
 
 
 def _in_double(tn: Any) -> Any:
@@ -203,10 +196,10 @@ def _in_double(tn: Any) -> Any:
     tn = tn.copy()
     for tid, t in list(tn.tensor_map.items()):
         if ar.infer_backend(t.data) in ("numpy", "torch", "jax"):
+            # a new tensor, since a parametrized one cannot take an array
+            double = qtn.Tensor(bk.to_double(t.data), t.inds, t.tags)
             tn.pop_tensor(tid)
-            tn.add_tensor(
-                qtn.Tensor(bk.to_double(t.data), t.inds, t.tags), tid
-            )
+            tn.add_tensor(double, tid)
     return tn
 
 
@@ -225,17 +218,3 @@ def _figures(value: float, error: float) -> str:
         return f"{value:.10g} ± {error:g}"
     places = max(1 - math.floor(math.log10(error)), 0)
     return f"{value:.{places}f} ± {error:#.2g}".rstrip(".")
-
-
-@contextlib.contextmanager
-def _progress(
-    shown: bool, total: float, began: float
-) -> Iterator[Callable[[Rung], None]]:
-    layout = "{desc} |{bar}| {elapsed}"
-    with progress_bar(shown, total=total, bar_format=layout) as bar:
-
-        def show(best: Rung) -> None:
-            bar.n = min(perf_counter() - began, total)
-            bar.set_description_str(_figures(best.value, best.error))
-
-        yield show

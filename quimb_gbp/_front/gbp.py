@@ -26,7 +26,7 @@ from .._messages.kernels.base import Messages
 from .._network.layout import Layout
 from .._network.source import Source, read_source
 from .._tasks.measure import Question
-from .pictures.convergence import plot_convergence
+from .pictures.plots import plot_convergence
 from .region_graph import RegionGraph, as_request
 from .route import Options, Route
 from .samples import Samples, sample
@@ -150,9 +150,8 @@ class GBP:
             If the run ends with any status but ``"converged"``.
         """
         limits = Limits(max_iterations, tol, max_time)
-        options = Options(
-            self._run.settings, limits, Correction(progbar=progbar), info
-        )
+        correction = Correction(progbar=progbar)
+        options = Options(self._run.settings, limits, correction, info)
         route = Route(self._source, options, self._run)
         self._is_late = False
         route.solve()
@@ -187,7 +186,7 @@ class GBP:
     @property
     def mdiffs(self) -> list[float]:
         """The residual of every sweep so far."""
-        return [r for step in self._run.history for r in step.residuals]
+        return [r for record in self._run.history for r in record.residuals]
 
     @property
     def messages(self) -> Messages:
@@ -230,7 +229,7 @@ class GBP:
             In the network's backend and dtype. Under torch and jax it can be
             differentiated once.
         """
-        return self._route(gloops, combine, executor).value(1, strip_exponent)
+        return self._route(gloops, combine, executor).value(strip_exponent)
 
     def marginal(
         self, inds: Any, *, gloops: Any = "auto", combine: str | None = None
@@ -251,12 +250,12 @@ class GBP:
         """
         layout, named = self._environment.layout, []
         for label in _several(inds, layout):
-            step, name = layout.split(label)
+            cell, name = layout.split(label)
             if name not in self._source.indices.number:
                 raise ValueError(f"The network has no index {name!r}.")
-            named.append((name, step))
+            named.append((name, cell))
         axes = self._environment.groups.sized(
-            (layout.index_number[name], step) for name, step in named
+            (layout.index_number[name], cell) for name, cell in named
         )
         if not named or len(axes) < len(named):
             raise ValueError(
@@ -277,8 +276,8 @@ class GBP:
         source, environment = self._source, self._environment
         if source.is_live:
             warn("marginals() has no gradient. Use marginal(ix), which has.")
-        found, like = environment.marginals(), self._run.cache.source.like
-        return {ix: bk.convert(found[ix], like) for ix in source.indices.names}
+        vectors, like = environment.marginals(), self._run.cache.source.like
+        return {k: bk.convert(vectors[k], like) for k in source.indices.names}
 
     def sample(
         self, n: int, seed: int | None = 0, executor: Any = None
@@ -325,17 +324,17 @@ class GBP:
             warn("An environment is itself a gradient, and has no gradient.")
         layout, groups = self._environment.layout, []
         for label in _several(tags, layout):
-            step, name = layout.split(label)
-            if not (found := layout.tensors_named(name)):
+            cell, name = layout.split(label)
+            if not (tensors := layout.tensors_named(name)):
                 raise ValueError(f"The network has no tag or tid {name!r}.")
-            groups.append({(i, step) for i in found})
+            groups.append({(i, cell) for i in tensors})
         chosen = set.intersection(*groups) if groups else set()
         if which == "any" or (which is None and not chosen):
             chosen = set().union(*groups)
         if not chosen:
             raise ValueError(f"No tensor has all of the tags {tags!r}.")
         array, places = self._environment.without(sorted(chosen))
-        names = [layout.name_at(layout.names[i], step) for i, step in places]
+        names = [layout.name_at(layout.names[i], cell) for i, cell in places]
         return qtn.Tensor(array, names)
 
     def plot(self, ax: Any = None) -> tuple[Any, Any]:
@@ -350,13 +349,12 @@ class GBP:
         -------
         (Figure, Axes)
         """
-        title = (
-            f"GBP with regions {self._run.result.attempt.name}: {self.status}"
-        )
+        name = self._run.result.attempt.name
+        title = f"GBP with regions {name}: {self.status}"
         return plot_convergence(self._run.history, title, ax)
 
     def _route(self, gloops: Any = "auto", *rest: Any) -> Route:
-        """The way to this run's answers, with these options for clusters."""
+        """A route on this run. The arguments are those of `Correction`."""
         correction = Correction(gloops, *rest)
         if self._is_late and correction.gloops == "auto":
             correction = Correction(0)
@@ -365,7 +363,7 @@ class GBP:
 
     @property
     def _environment(self) -> Environment:
-        """Without clusters, and for a network that is not zero."""
+        """The solution without clusters. It raises if the network is zero."""
         environment = self._run.environment(Correction(0))
         environment.require_nonzero()
         return environment

@@ -7,12 +7,10 @@ and one for its gradient, however many sweeps they take.
 
 from __future__ import annotations
 
-import hashlib
-import math
 from collections import defaultdict
-from collections.abc import Callable, Sequence
-from functools import partial
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from functools import lru_cache, partial
+from typing import Any
 
 import autoray as ar
 import numpy as np
@@ -25,25 +23,24 @@ from .._base.backend import Array
 Compute = Callable[[list[Array], bool], tuple[np.ndarray, Any]]
 
 
-class Output(NamedTuple):
-    """The vector that a `Compute` gives."""
+def attached(
+    inputs: list[Array], compute: Compute, blank: np.ndarray, is_scalar: bool
+) -> Array:
+    """The vector that `compute` gives, differentiable by the live `inputs`.
 
-    length: int
-    dtype: str
-    #: whether only its first entry varies, which allows jax's forward mode
-    is_scalar: bool
-
-
-def attached(inputs: list[Array], compute: Compute, output: Output) -> Array:
-    """The vector that `compute` gives, differentiable by the live `inputs`."""
+    It has the length and dtype of `blank`. If `is_scalar`, only its first
+    entry varies, which allows jax's forward mode.
+    """
     backends = {ar.infer_backend(x) for x in inputs if bk.is_live(x)}
     if len(backends) > 1:
         raise TypeError(
             f"The tensors and operators mix {' and '.join(sorted(backends))} "
             "arrays that ask for gradients. Convert them to one backend."
         )
-    hooks = {"torch": _torch, "jax": _jax, "autograd": _autograd}
-    return hooks[backends.pop()](inputs, compute, output)
+    if backends == {"jax"}:
+        return _jax(inputs, compute, blank, is_scalar)
+    hook = _torch if backends == {"torch"} else _autograd
+    return hook(inputs, compute, blank.dtype.name)
 
 
 def _once(gradient: np.ndarray, x: Array) -> Array:
@@ -54,7 +51,7 @@ def _once(gradient: np.ndarray, x: Array) -> Array:
     return bk.convert(gradient, bk.detach(x)) + (x - bk.detach(x)) ** 0.5
 
 
-def _torch(inputs: list[Array], compute: Compute, output: Output) -> Array:
+def _torch(inputs: list[Array], compute: Compute, dtype: str) -> Array:
     import torch
 
     like = next(filter(bk.is_live, inputs))
@@ -63,7 +60,7 @@ def _torch(inputs: list[Array], compute: Compute, output: Output) -> Array:
     class Measured(torch.autograd.Function):
         @staticmethod
         def forward(context: Any, *_: Array) -> Array:
-            return bk.convert(y, like, output.dtype)
+            return bk.convert(y, like, dtype)
 
         @staticmethod
         def backward(context: Any, g: Array) -> tuple[Array | None, ...]:
@@ -75,7 +72,7 @@ def _torch(inputs: list[Array], compute: Compute, output: Output) -> Array:
     return Measured.apply(*inputs)
 
 
-def _autograd(inputs: list[Array], compute: Compute, output: Output) -> Array:
+def _autograd(inputs: list[Array], compute: Compute, dtype: str) -> Array:
     from autograd.extend import defvjp_argnums, primitive
 
     y, pull = compute([bk.to_numpy(x) for x in inputs], True)
@@ -87,93 +84,72 @@ def _autograd(inputs: list[Array], compute: Compute, output: Output) -> Array:
 
         return chosen
 
-    measured = primitive(lambda *_: bk.convert(y, y, output.dtype))
+    measured = primitive(lambda *_: bk.convert(y, y, dtype))
     defvjp_argnums(measured, backwards)
     return measured(*inputs)
 
 
-def _jax(inputs: list[Array], compute: Compute, output: Output) -> Array:
+def _jax(
+    inputs: list[Array], compute: Compute, blank: np.ndarray, is_scalar: bool
+) -> Array:
+    """Inputs go to the host as one matrix a shape, which compiles faster."""
     import jax
 
-    arrays = [jax.numpy.asarray(x) for x in inputs]
-    host = _Host(compute, arrays, output)
+    arrays, alike = [jax.numpy.asarray(x) for x in inputs], defaultdict(list)
+    for i, x in enumerate(arrays):
+        alike[x.shape, x.dtype].append(i)
+    blank = blank.astype(jax.dtypes.canonicalize_dtype(blank.dtype))
 
-    def plain(*blocks: Array) -> Array:
-        return _on_host(partial(host.values, False), host.result, blocks)
+    def stacked(xs: list[Array]) -> list[Array]:
+        return [bk.stack_rows([xs[i] for i in ids]) for ids in alike.values()]
+
+    # the backward pass finds what the forward pass has just computed
+    @lru_cache(maxsize=1)
+    def solved(gradient: bool, *buffers: bytes) -> tuple[np.ndarray, Any]:
+        plain: dict[int, np.ndarray] = {}
+        for ((shape, dtype), ids), data in zip(alike.items(), buffers):
+            rows = np.frombuffer(data, dtype).reshape(len(ids), -1).copy()
+            plain |= {i: row.reshape(shape) for i, row in zip(ids, rows)}
+        return compute([plain[i] for i in sorted(plain)], gradient)
+
+    def host_values(gradient: bool, *blocks: np.ndarray) -> np.ndarray:
+        y, _ = solved(gradient, *(x.tobytes() for x in blocks))
+        return bk.convert(y, blank)
+
+    def host_gradients(g: np.ndarray, *blocks: np.ndarray) -> Any:
+        _, pull = solved(True, *(x.tobytes() for x in blocks))
+        return tuple(map(bk.convert, stacked(pull(g.copy())), blocks))
+
+    def values(*blocks: Array) -> Array:
+        return _on_host(partial(host_values, False), blank, blocks)
 
     def forward(*blocks: Array) -> tuple[Array, Any]:
-        return _on_host(
-            partial(host.values, True), host.result, blocks
-        ), blocks
+        return _on_host(partial(host_values, True), blank, blocks), blocks
 
     def backward(blocks: Any, g: Array) -> tuple[Array, ...]:
-        return tuple(_on_host(host.gradients, host.blocks, (g, *blocks)))
+        return _on_host(host_gradients, tuple(blocks), (g, *blocks))
 
     def tangent(blocks: Any, changes: Any) -> tuple[Array, Array]:
-        first = np.eye(output.length, dtype=host.result.dtype)[0]
+        first = np.eye(len(blank), dtype=blank.dtype)[0]
         y, gradients = forward(*blocks)[0], backward(blocks, first)
         change = sum((g * dx).sum() for g, dx in zip(gradients, changes))
         return y, change * first
 
-    measured = (jax.custom_jvp if output.is_scalar else jax.custom_vjp)(plain)
-    if output.is_scalar:
+    measured = (jax.custom_jvp if is_scalar else jax.custom_vjp)(values)
+    if is_scalar:
         measured.defjvp(tangent)
     else:
         measured.defvjp(forward, backward)
-    return measured(*host.stacked(arrays))
+    return measured(*stacked(arrays))
 
 
 def _on_host(function: Callable[..., Any], like: Any, arrays: Any) -> Any:
-    """Call a NumPy function on jax's arrays, whether or not they are traced."""
+    """Call a NumPy function on jax's arrays, traced or not."""
     import jax
 
+    def call(*arrays: Array) -> Any:
+        return function(*map(np.asarray, arrays))
+
     if not any(map(bk.is_traced, arrays)):
-        return jax.tree.map(jax.numpy.asarray, function(*arrays))
-    return jax.pure_callback(function, like, *arrays, vmap_method="sequential")
-
-
-class _Host:
-    """`compute` on inputs that are stacked by shape, which compiles faster."""
-
-    def __init__(
-        self, compute: Compute, arrays: list[Array], output: Output
-    ) -> None:
-        from jax import ShapeDtypeStruct, dtypes
-
-        self._compute, self._alike = compute, defaultdict(list)
-        for i, x in enumerate(arrays):
-            self._alike[x.shape, x.dtype].append(i)
-        self.blocks = [
-            ShapeDtypeStruct((len(members), math.prod(shape)), dtype)
-            for (shape, dtype), members in self._alike.items()
-        ]
-        dtype = dtypes.canonicalize_dtype(output.dtype)
-        self.result = ShapeDtypeStruct((output.length,), dtype)
-        self._latest: tuple[Any, Any] = None, None
-
-    def stacked(self, arrays: list[Array]) -> list[Array]:
-        """One matrix for each shape, with a row for each array."""
-        groups = self._alike.values()
-        return [bk.stack_rows([arrays[i] for i in alike]) for alike in groups]
-
-    def values(self, gradient: bool, *blocks: Array) -> np.ndarray:
-        y = self._solved(blocks, gradient)[0]
-        return bk.convert(y, np.zeros(0, self.result.dtype))
-
-    def gradients(self, g: Array, *blocks: Array) -> list[np.ndarray]:
-        stacks = self.stacked(self._solved(blocks, True)[1](np.array(g)))
-        likes = (np.zeros(0, block.dtype) for block in self.blocks)
-        return list(map(bk.convert, stacks, likes))
-
-    def _solved(self, blocks: Sequence[Array], gradient: bool) -> Any:
-        """The backward pass finds what the forward pass has just computed."""
-        plain = list(map(np.array, blocks))
-        arrays: dict[int, np.ndarray] = {}
-        data = b"".join(x.tobytes() for x in plain)
-        key, latest = (hashlib.blake2b(data).digest(), gradient), self._latest
-        if latest[0] != key:
-            for ((shape, _), members), x in zip(self._alike.items(), plain):
-                arrays |= {i: row.reshape(shape) for i, row in zip(members, x)}
-            inputs = [arrays[i] for i in range(len(arrays))]
-            latest = self._latest = key, self._compute(inputs, gradient)
-        return latest[1]
+        return jax.tree.map(jax.numpy.asarray, call(*arrays))
+    return jax.pure_callback(call, like, *arrays, vmap_method="sequential")

@@ -75,7 +75,7 @@ def contract_gbp(
     del given["tn"], given["output_inds"], given["strip_exponent"]
     options = Options.of("contract_gbp", **given)
     source = read_source(tn, output_inds, False, Budget(max_memory))
-    return Route(source, options).value(1, strip_exponent)
+    return Route(source, options).value(strip_exponent)
 
 
 def norm_gbp(
@@ -173,17 +173,10 @@ def compute_local_expectation_gbp(
 
 
 def attach_methods() -> None:
-    for owner in (
-        qtn.TensorNetwork,
-        qtn.TensorNetworkInfinite2DFlat,
-        qtn.PEPSInfinite2D,
-    ):
-        for function in (
-            contract_gbp,
-            norm_gbp,
-            partial_trace_gbp,
-            compute_local_expectation_gbp,
-        ):
+    infinite = qtn.TensorNetworkInfinite2DFlat, qtn.PEPSInfinite2D
+    local = partial_trace_gbp, compute_local_expectation_gbp
+    for owner in (qtn.TensorNetwork, *infinite):
+        for function in (contract_gbp, norm_gbp, *local):
             setattr(owner, function.__name__, function)
 
 
@@ -201,6 +194,5 @@ def _of_state(
     options = Options.of(function, regions, **given)
     mixed = traces_operators and is_mixed(psi, output_inds)
     budget = Budget(options.settings.max_memory)
-    return Route(
-        read_source(psi, output_inds, True, budget, gauges, mixed), options
-    )
+    source = read_source(psi, output_inds, True, budget, gauges, mixed)
+    return Route(source, options)

@@ -1,4 +1,4 @@
-"""The public view of a region graph of regions."""
+"""The public view of a region graph."""
 
 from __future__ import annotations
 
@@ -60,7 +60,7 @@ class RegionGraph:
                 "Use GBP(tn, regions).region_graph."
             )
         cache = NetworkCache(read_shape(tn, output_inds), Budget(max_memory))
-        self.name, self._plan = planned(cache, request)
+        self.name, self._regions = planned(cache, request)
         self._grouping = Grouping.TENSORS
 
     @classmethod
@@ -68,18 +68,17 @@ class RegionGraph:
         """The regions of a run."""
         graph, attempt = cls.__new__(cls), run.attempt
         graph.name, graph._grouping = attempt.name, attempt.grouping
-        graph._plan = run.regions()
+        graph._regions = run.regions()
         return graph
 
     @property
-    def _region_graph(self) -> Regions:
-        return listed(self._plan)
+    def _graph(self) -> Regions:
+        return listed(self._regions)
 
     def __repr__(self) -> str:
-        h = self._region_graph
         return (
-            f"RegionGraph({self.name!r}, parents={len(h.parents)}, "
-            f"children={len(h.children)}, cost={self.cost:.3g})"
+            f"RegionGraph({self.name!r}, parents={len(self._graph.parents)}, "
+            f"children={len(self._graph.children)}, cost={self.cost:.3g})"
         )
 
     @cached_property
@@ -89,22 +88,22 @@ class RegionGraph:
         On a unit cell each member is ``(offset, name)``, and one region
         stands for all its translates.
         """
-        return self._named(self._region_graph.parents)
+        return self._named(self._graph.parents)
 
     @cached_property
     def children(self) -> tuple[Region, ...]:
         """All intersections of parents, in the same form."""
-        return self._named(self._region_graph.children)
+        return self._named(self._graph.children)
 
     @cached_property
     def counting_numbers(self) -> dict[Region, int]:
         """The counting number of every parent and child."""
-        counts = [1] * len(self.parents) + self._region_graph.counts.tolist()
-        found: dict[Region, int] = {}
+        counts = [1] * len(self.parents) + self._graph.counts.tolist()
+        totals: dict[Region, int] = {}
         # in plain BP, several regions can have the same indices
         for region, count in zip(self.parents + self.children, counts):
-            found[region] = found.get(region, 0) + count
-        return found
+            totals[region] = totals.get(region, 0) + count
+        return totals
 
     @property
     def cost(self) -> float:
@@ -113,8 +112,7 @@ class RegionGraph:
         This bounds the work of a sweep. Zeros and contraction order often
         make it far smaller.
         """
-        h = self._region_graph
-        return float(h.layout.entries(h.parents).sum())
+        return float(self._graph.layout.entries(self._graph.parents).sum())
 
     def draw(self) -> tuple[Any, Any]:
         """Draw the parents over the network, and the region graph beside it.
@@ -123,10 +121,10 @@ class RegionGraph:
         -------
         (Figure, array of two Axes)
         """
-        return draw_regions(self._region_graph, self.name)
+        return draw_regions(self._graph, self.name)
 
     def _named(self, regions: Ragged) -> tuple[Region, ...]:
-        layout = self._region_graph.layout
+        layout = self._graph.layout
         return tuple(
             frozenset(name for code in row for name in layout.labels(code))
             for row in regions.rows()
@@ -137,4 +135,4 @@ def as_request(regions: Any) -> Request:
     """What the user's ``regions`` ask for."""
     if not isinstance(regions, RegionGraph):
         return Request.of(regions)
-    return Request.again(regions._plan, regions.name, regions._grouping)
+    return Request.again(regions._regions, regions.name, regions._grouping)

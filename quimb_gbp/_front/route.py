@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import math
 from dataclasses import dataclass, field, fields, replace
+from functools import partial
 from time import perf_counter
 from typing import Any
 
@@ -21,14 +22,14 @@ from .._base.budget import Budget
 from .._base.clock import OutOfTime, overtime, time_limit
 from .._base.errors import ConvergenceWarning, warn
 from .._base.progress import progress_bar
-from .._environments.environment import Environment
 from .._messages.attempt import Status
 from .._network.source import Source
 from .._tasks.differentiate import differentiate
 from .._tasks.measure import Answer, Question, measure
 from .._tasks.value import Value
-from .hooks import Output, attached
+from .hooks import attached
 from .region_graph import as_request
+from .terms import sizes_of
 
 
 @dataclass(frozen=True)
@@ -81,9 +82,9 @@ class Route:
         #: whether the time ran out on the clusters of a converged run
         self.is_late = False
 
-    def value(self, power: float = 1, strip_exponent: bool = False) -> Any:
-        """Z, or for a `power` of 1/2 its root, as a scalar of the backend."""
-        return self.log_z().scalar(self.source, power, strip_exponent)
+    def value(self, strip_exponent: bool = False) -> Any:
+        """Z, as a scalar of the backend."""
+        return self.log_z().scalar(self.source, 1, strip_exponent)
 
     def log_z(self) -> Value:
         """Z without the network's exponent, as its phase and its logarithm."""
@@ -101,7 +102,9 @@ class Route:
         """All the answers to a question, in one vector."""
         source = self.source
         if source.is_live or any(map(bk.is_live, question.operators)):
-            return self._attached(question, _length(question, source))
+            sides = [math.prod(sizes_of(source, x)) for x in question.indices]
+            entries = sum(n * n if question.physical else n for n in sides)
+            return self._attached(question, len(question.operators) or entries)
         dtype = bk.promoted(source.like, question.operators)
         return bk.convert(self.answer(question).values, source.like, dtype)
 
@@ -132,33 +135,32 @@ class Route:
     def answer(self, question: Question, gradient: bool = False) -> Answer:
         """Measure plain arrays; without clusters, if the time runs out."""
         run = self._run or self.solve()
-
-        def read(environment: Environment) -> Answer:
-            if not gradient:
-                return measure(environment, question)
-            return differentiate(
-                environment, question, run.cache.source.arrays
-            )
-
+        arrays = run.cache.source.arrays
+        read = partial(differentiate, tensors=arrays) if gradient else measure
         try:
             with self._clock():
                 environment = run.environment(self.options.correction)
                 # without clusters nothing simpler is left to fall back on
                 with self._clock() if environment.is_series else overtime():
-                    answer = read(environment)
+                    answer = read(environment, question)
         except OutOfTime:
             self.is_late = run.result.converged
             if self.is_late:
                 warn(CLUSTERS_ARE_LATE, ConvergenceWarning)
             with overtime():
-                answer = read(run.environment(Correction(0)))
+                answer = read(run.environment(Correction(0)), question)
         self._report(run, answer.gloops)
         return answer
 
     def _attached(self, question: Question, length: int) -> Array:
-        """The answers, tied into the differentiation of the arrays' backend."""
+        """`length` answers, tied into the backend's differentiation.
+
+        For ln Z they are ``(ln|Z|, phase)``.
+        """
         source, options, run = self.source, self.options, self._run
+        inputs = [*source.arrays, *question.operators]
         traced, count = bk.is_traced(source.like), len(source.arrays)
+        deferred = any(map(bk.is_traced, inputs))
         # `compute` may outlive a trace of jax's, so it must hold no tracer
         shell, asked = source.emptied(), replace(question, operators=())
         if traced and not run:
@@ -169,23 +171,19 @@ class Route:
                 arrays = [bk.to_numpy(x) for x in arrays]
             plain = replace(shell, arrays=arrays[:count])
             # a compiled function runs many times, each with the whole time
-            began = perf_counter() if traced else options.began
+            began = perf_counter() if deferred else options.began
             route = Route(plain, replace(options, began=began), run)
             if not run:
                 route.solve(gradient or not traced)
-            operators = arrays[count:]
-            y, _, pullback = route.answer(
-                replace(asked, operators=operators), gradient
-            )
+            filled = replace(asked, operators=arrays[count:])
+            y, _, pullback = route.answer(filled, gradient)
             if not asked.indices:
-                y = np.array(Value.of(complex(y[0]), plain)[::-1])
+                phase, log = Value.of(complex(y[0]), plain)
+                y = np.array([log, phase])
             return bk.to_numpy(y), pullback
 
-        inputs = [*source.arrays, *question.operators]
-        dtype = bk.promoted(source.like, question.operators)
-        return attached(
-            inputs, compute, Output(length, dtype, not asked.indices)
-        )
+        blank = np.zeros(length, bk.promoted(source.like, question.operators))
+        return attached(inputs, compute, blank, is_scalar=not asked.indices)
 
     def _clock(self) -> contextlib.AbstractContextManager[None]:
         """The deadline that ``max_time`` sets for the whole call."""
@@ -196,14 +194,3 @@ class Route:
         if self.options.info is not None:
             status = Status.TIME_LIMIT if self.is_late else run.result.status
             self.options.info.update(summary(run, status), gloops=gloops)
-
-
-def _length(question: Question, source: Source) -> int:
-    """The number of entries in the vector that answers a question."""
-    size, number = source.indices.size, source.indices.number
-    sides = (
-        math.prod(int(size[number[k]]) for k, _ in names)
-        for names in question.indices
-    )
-    power = 2 if question.physical else 1
-    return len(question.operators) or sum(side**power for side in sides)

@@ -60,11 +60,10 @@ def sample(
             "No configuration satisfies the network's constraints."
         )
     rng = np.random.default_rng(None if seed is None else int(seed))
-    drawn, weights, log_z = environment.sample(
-        int(n), rng, as_executor(executor)
-    )
+    n, executor = int(n), as_executor(executor)
+    drawn, weights, log_z = environment.sample(n, rng, executor)
     names = tuple(source.indices.names)
-    values = np.zeros((int(n), len(names)), dtype=np.int64)
+    values = np.zeros((n, len(names)), dtype=np.int64)
     for column, name in enumerate(names):
         values[:, column] = drawn.get(name, 0)
     return Samples(names, values, weights, log_z + log_prefactor)

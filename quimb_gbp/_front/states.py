@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from functools import cache
 from typing import Any
 
+import quimb.tensor as qtn
+
+from .._base import backend as bk
 from .route import Route
-from .terms import Sites, as_terms
+from .terms import Sites, as_terms, sizes_of
 
 
 def partial_trace(route: Route, where: Any, normalized: Any, get: str) -> Any:
@@ -18,17 +22,37 @@ def partial_trace(route: Route, where: Any, normalized: Any, get: str) -> Any:
         )
     scaled, sites = _scaling(route, normalized), Sites(route.source)
     question = sites.about_sites(where)
-    return scaled(sites.matrix(route.local(question), question, get))
+    sizes = sizes_of(route.source, question.indices[0])
+    rho = route.local(question).reshape(math.prod(sizes), -1)
+    if route.source.is_norm:
+        rho = (rho + bk.conj(rho).T) / 2
+    rho = rho / bk.namespace(rho).trace(rho)
+    if get != "matrix":
+        rho = rho.reshape(sizes * 2)
+    if get == "tensor":
+        kets = [sites.layout.name_at(*index) for index in question.indices[0]]
+        rho = qtn.Tensor(rho, [*kets, *(_bra(str(k)) for k in kets)])
+    return scaled(rho)
 
 
-def expectations(
-    route: Route, terms: list[tuple[Any, Any]], normalized: Any
-) -> list[Any]:
-    """The value of each pair of sites and operator."""
-    scaled, sites = _scaling(route, normalized), Sites(route.source)
-    question = sites.about_terms(terms)
-    values = sites.values(route.local(question), question) if terms else []
-    return [scaled(value) for value in values]
+def _bra(ket: str) -> str:
+    """quimb's name for the bra's index."""
+    return f"b{ket[1:]}" if ket.startswith("k") else f"{ket}*"
+
+
+def expectations(route: Route, terms: list[Any], normalized: Any) -> list[Any]:
+    """``tr(rho G)`` for each ``(where, G)``; real if G and the state are."""
+    scaled = _scaling(route, normalized)
+    if not terms:
+        return []
+    question = Sites(route.source).about_terms(terms)
+    y = route.local(question)
+    promoted = bk.is_complex(y) and not bk.is_complex(route.source.like)
+    real = bk.namespace(y).real(y) if promoted else y
+    return [
+        scaled(y[i] if bk.is_complex(G) else real[i])
+        for i, G in enumerate(question.operators)
+    ]
 
 
 def all_terms(

@@ -1,4 +1,4 @@
-"""Turn the user's sites and operators into questions, and answers back."""
+"""Turn the user's sites and operators into questions."""
 
 from __future__ import annotations
 
@@ -10,7 +10,6 @@ from typing import Any
 
 import autoray as ar
 import numpy as np
-import quimb.tensor as qtn
 
 from .._base import backend as bk
 from .._base.backend import Array
@@ -20,7 +19,7 @@ from .._network.reduce import lay_out
 from .._network.source import Source
 from .._tasks.measure import Question
 
-#: The name of a physical index, and the step to its cell.
+#: The name of a physical index, and its cell.
 Physical = tuple[Hashable, int]
 
 
@@ -31,49 +30,19 @@ class Sites:
         self.source = source
 
     @cached_property
-    def _layout(self) -> Layout:
+    def layout(self) -> Layout:
         return lay_out(self.source)[0]
 
     def about_sites(self, where: Any) -> Question:
-        return Question([self._physical(where)], True)
+        return Question([self._physical(where)], physical=True)
 
     def about_terms(self, terms: Iterable[tuple[Any, Any]]) -> Question:
         indices, operators = [], []
         for where, G in terms:
             indices.append(self._physical(where))
-            size = math.prod(self._sizes(indices[-1]))
+            size = math.prod(sizes_of(self.source, indices[-1]))
             operators.append(_operator(G, size, where))
-        return Question(indices, True, operators)
-
-    def matrix(self, y: Array, question: Question, get: str) -> Any:
-        """A matrix of trace 1, in the form that `get` names."""
-        (indices,), xp = question.indices, bk.namespace(y)
-        sizes = self._sizes(indices)
-        rho = y.reshape(math.prod(sizes), -1)
-        if self.source.is_norm:
-            rho = (rho + bk.conj(rho).T) / 2
-        rho = rho / xp.trace(rho)
-        if get == "matrix":
-            return rho
-        rho = rho.reshape(sizes * 2)
-        if get == "array":
-            return rho
-        kets = [self._layout.name_at(*index) for index in indices]
-        return qtn.Tensor(rho, [*kets, *(_bra(str(k)) for k in kets)])
-
-    def values(self, y: Array, question: Question) -> list[Array]:
-        """One scalar a term: real if its operator and the state are."""
-        real = not bk.is_complex(self.source.like) and bk.is_complex(y)
-        return [
-            bk.namespace(y).real(y[i])
-            if real and not bk.is_complex(G)
-            else y[i]
-            for i, G in enumerate(question.operators)
-        ]
-
-    def _sizes(self, indices: list[Physical]) -> list[int]:
-        known = self.source.indices
-        return [int(known.size[known.number[k]]) for k, _ in indices]
+        return Question(indices, physical=True, operators=operators)
 
     def _physical(self, where: Any) -> list[Physical]:
         """The physical indices of one site or of several."""
@@ -81,31 +50,37 @@ class Sites:
         where = tuple(where) if several else where
         if not (places := self._at(where)):
             for site in where if several and where else [where]:
-                if not (found := self._at(site)):
+                if not (indices := self._at(site)):
                     raise ValueError(
                         f"{site!r} in {where!r} is not a site of the state, "
                         "or has no physical index."
                     )
-                places += found
+                places += indices
         if len(set(places)) < len(places):
             raise ValueError(f"A site occurs twice in {where!r}.")
         return places
 
     def _at(self, site: Any) -> list[Physical]:
-        source, step = self.source, 0
+        """The physical indices of a coordinate, a tag or an index name."""
+        source, cell = self.source, 0
         if isinstance(site, list | np.ndarray):
             site = tuple(site)
         with contextlib.suppress(TypeError):
             site = source.sites.index(site)
         if source.dim:
-            step, site = self._layout.split(site)
+            cell, site = self.layout.split(site)
         names: Iterable[Hashable] = ()
         if isinstance(site, str) and site in source.indices.number:
             names = [site]
         elif isinstance(site, str) or source.dim:
-            tensors = self._layout.tagged.get(str(site), [])
+            tensors = self.layout.tagged.get(str(site), [])
             names = dict.fromkeys(k for i in tensors for k in source.inds[i])
-        return [(k, step) for k in names if k in (source.physical or ())]
+        return [(k, cell) for k in names if k in (source.physical or ())]
+
+
+def sizes_of(source: Source, indices: list[Physical]) -> list[int]:
+    known = source.indices
+    return [int(known.size[known.number[name]]) for name, _ in indices]
 
 
 def as_terms(terms: Any) -> Mapping[Any, Any]:
@@ -136,8 +111,3 @@ def _operator(G: Any, size: int, where: Any) -> Array:
             "first."
         )
     return G.reshape(size, size)
-
-
-def _bra(ket: str) -> str:
-    """quimb's name for the bra's index."""
-    return f"b{ket[1:]}" if ket.startswith("k") else f"{ket}*"

@@ -91,7 +91,7 @@ def test_quimbs_bp_is_damped_and_not_taken_for_converged_when_it_oscillates():
 
 
 def test_a_push_that_leads_nowhere_does_not_spoil_quimbs_rows(monkeypatch):
-    monkeypatch.setattr(peers, "_HELP", [(20, 0.0, False), (20, 0.5, False)])
+    monkeypatch.setattr(peers, "_TURNS", ["", "damped"])
     tn = qg.models.spin_glass((3, 3, 3), 2.0, cyclic=True)
     table = qg.compare(tn, methods="loops", loop_sizes=[3], reference=0.0)
     symmetric = D1BP(tn)

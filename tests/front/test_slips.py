@@ -4,8 +4,10 @@ import io
 import itertools
 import subprocess
 import sys
+import time
 import tracemalloc
 
+import jax
 import numpy as np
 import pytest
 import quimb as qu
@@ -16,6 +18,7 @@ from helpers import grid, regauged
 import quimb_gbp as qg
 from quimb_gbp._base.clock import time_limit
 from quimb_gbp._estimate import boundary
+from quimb_gbp._front import route
 
 HEISENBERG = np.array(qu.ham_heis(2).real)
 SQUARE = [("r", "l", (1, 0)), ("u", "d", (0, 1))]
@@ -125,3 +128,20 @@ def test_integer_site_types_are_not_taken_for_tids():
     expected = psi.compute_local_expectation_gloop_expand(terms, **options)
     found = psi.compute_local_expectation_gbp(terms, "bp", **options)
     assert found == pytest.approx(expected, abs=1e-8)
+
+
+def test_each_compiled_call_has_max_time_if_only_terms_are_traced(monkeypatch):
+    psi, info = qg.models.random_peps(3, 3, 2, 0.2), {}
+
+    @jax.jit
+    def energy(G):
+        return psi.compute_local_expectation_gbp(
+            {((0, 0), (0, 1)): G}, "r1", max_time=500, info=info
+        )
+
+    first = float(energy(HEISENBERG))
+    monkeypatch.setattr(
+        route, "perf_counter", lambda: time.perf_counter() + 999
+    )
+    assert float(energy(2 * HEISENBERG)) == pytest.approx(2 * first)
+    assert info["converged"]

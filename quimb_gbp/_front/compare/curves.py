@@ -2,51 +2,55 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 from ..._base.errors import TooLargeError
 from ..._estimate.choose import ladders_for
-from ..._estimate.ladder import Ladder, Problem
 from ..._estimate.sampled import Annealed, Guided
 from ..._estimate.series import ClusterSeries
 from ..._estimate.tori import Tori
 from ..._messages.attempt import Grouping
 from ..._regions.rings import coverage, plaquettes
 from . import ours, peers
-from .trial import Curve, Result, Skipped, Task, Trial
+from .table import Row
+from .trial import Result, Skipped, Task, Trial
 
 FAMILIES = "gbp", "bp", "loops", "boundary"
-# With more plaquettes than this on one leg, loops are too many to list.
-_DENSE = 8
+# With more plaquettes than these on one leg, R2 plaquettes overlap too much,
+# as in 3D, and loops are too many to list.
+_PLANAR, _DENSE = 2, 8
+# At least how many times longer each size takes than the one before.
+_LADDER_GROWTH, _LOOP_GROWTH, _BOND_GROWTH = 0.5, 5, 1.5
+# Our ladders, each with its name in a legend and its number of steps.
+_LADDERS = {
+    ClusterSeries: ("our clusters", 4),
+    Guided: ("our sampling", 3),
+    Annealed: ("our annealing", 3),
+    Tori: ("our tori", 2),
+}
 
 
-class Sizes(NamedTuple):
-    """What the user gave, or None for the defaults."""
-
-    regions: list[Any] | None
-    loops: list[int] | None
-    bonds: list[int] | None
-
-
-def curves_for(task: Task, methods: list[str], sizes: Sizes) -> list[Curve]:
+def trials_for(
+    task: Task, methods: Sequence[str], sizes: dict[str, list[Any]]
+) -> Iterator[Trial]:
+    """All trials, in the table's order. Empty `sizes` mean the defaults."""
     crowding, shortest = _plaquettes(task)
-    builders = {
-        "gbp": partial(_ours, task, sizes.regions, crowding),
-        "bp": partial(_bp, task),
-        "loops": partial(_loops, task, sizes.loops, crowding, shortest),
-        "boundary": partial(_boundary, task, sizes.bonds),
-    }
-    return [
-        curve
-        for family in dict.fromkeys(methods)
-        for curve in (
-            builders[family]()
-            if family == "gbp" or task.is_finite
-            else [_refused(family, "needs a finite network")]
-        )
-    ]
+    for family in dict.fromkeys(methods):
+        if family == "gbp":
+            yield from _ours(task, sizes["regions"], crowding)
+        elif task.norm.cache.source.dim:
+            yield _refused(family, "needs a finite network")
+        elif family == "bp":
+            yield from _bp(task)
+        elif family == "boundary":
+            yield from _boundary(task, sizes["max_bonds"])
+        elif crowding > _DENSE and not sizes["loop_sizes"]:
+            why = "the graph has too many short loops; pass loop_sizes to try"
+            yield _refused(family, why)
+        else:
+            yield from _loops(task, sizes["loop_sizes"], shortest)
 
 
 def _plaquettes(task: Task) -> tuple[int, int]:
@@ -60,88 +64,55 @@ def _plaquettes(task: Task) -> tuple[int, int]:
     return int(coverage(rings, layout).max()), min(max(shortest, 3), 8)
 
 
-def _ours(task: Task, given: Any, crowding: int) -> Iterator[Curve]:
-    choices = ["bp", "r1", "r2"]
-    if crowding > 2:
-        # R2 plaquettes overlap too much in 3D
-        choices = ["bp", "r1", "r1-voxels", "r2-voxels"]
-    trials = []
-    for choice in given or [*choices[: 1 if crowding > _DENSE else 4], "auto"]:
+def _ours(task: Task, given: list[Any], crowding: int) -> Iterator[Trial]:
+    larger = ["r1-voxels", "r2-voxels"] if crowding > _PLANAR else ["r2"]
+    presets = ["bp"] if crowding > _DENSE else ["bp", "r1", *larger]
+    for choice in given or [*presets, "auto"]:
         name = "custom" if isinstance(choice, list) else choice
         name = str(getattr(choice, "name", name))
+        row = Row(f"GBP {name}", "gbp", name, curve="GBP")
         run = partial(ours.gbp, regions=choice, given=bool(given))
-        trials.append(Trial(f"GBP {name}", name, run))
-    yield Curve("gbp", "GBP", trials, given=bool(given))
+        yield Trial(row, run, given=bool(given))
     if given:
         return
-    ladders = ladders_for(task.norm)
-    windows = any(isinstance(ladder, Tori) for ladder in ladders)
-    if crowding <= _DENSE:
-        yield _ladder(
-            "our clusters", partial(ClusterSeries, windows=windows), 4
-        )
-    for label, kind, steps in (
-        ("our sampling", Guided, 3),
-        ("our annealing", Annealed, 3),
-        ("our tori", Tori, 2),
-    ):
-        if any(isinstance(ladder, kind) for ladder in ladders):
-            yield _ladder(label, partial(_first, kind), steps)
+    kinds = set(map(type, ladders_for(task.norm)))
+    for kind, (label, steps) in _LADDERS.items():
+        if crowding <= _DENSE if kind is ClusterSeries else kind in kinds:
+            run = partial(ours.next_rung, kind=kind, windows=Tori in kinds)
+            for k in range(steps):
+                row = Row(f"{label}, step {k + 1}", "gbp", curve=label)
+                yield Trial(row, partial(run, step=k + 1), k, _LADDER_GROWTH)
 
 
-def _first(kind: type, problem: Problem) -> Ladder:
-    return next(x for x in ladders_for(problem) if isinstance(x, kind))
-
-
-def _ladder(label: str, make: Callable[..., Ladder], steps: int) -> Curve:
-    trials = [
-        Trial(
-            f"{label}, step {k}",
-            "",
-            partial(ours.next_rung, make=make, step=k),
-        )
-        for k in range(1, steps + 1)
-    ]
-    return Curve("gbp", label, trials, 0.5)
-
-
-def _bp(task: Task) -> Iterator[Curve]:
-    trials = [Trial("quimb BP", "", peers.plain_bp)]
+def _bp(task: Task) -> Iterator[Trial]:
+    yield Trial(Row("quimb BP", "bp", curve="quimb BP"), peers.plain_bp)
     if peers.suits_vector_bp(task):
-        run = partial(peers.plain_bp, vectorised=True)
-        trials.append(Trial("quimb BP, vectorised", "vectorised", run))
-    yield Curve("bp", "quimb BP", trials)
+        row = Row("quimb BP, vectorised", "bp", "vectorised", curve="quimb BP")
+        yield Trial(row, partial(peers.plain_bp, vectorised=True))
 
 
-def _loops(
-    task: Task, given: Any, crowding: int, shortest: int
-) -> Iterator[Curve]:
-    if crowding > _DENSE and not given:
-        why = "the graph has too many short loops; pass loop_sizes to try"
-        yield _refused("loops", why)
-        return
-    for series in (False, True)[: 1 + peers.has_loop_series(task)]:
-        name = "loop series" if series else "loop clusters"
-        run = partial(peers.loops, series=series)
-        trials = [
-            Trial(f"{name} {size}", str(size), partial(run, size=size))
-            for size in given or range(shortest, shortest + 5, 2)
-        ]
-        yield Curve("loops", f"quimb {name}", trials, 5, bool(given))
+def _loops(task: Task, given: list[int], shortest: int) -> Iterator[Trial]:
+    expansions = {"loop clusters": "_gloop_expand"}
+    if peers.has_loop_series(task):
+        expansions["loop series"] = "_loop_series_expansion"
+    for name, suffix in expansions.items():
+        for k, n in enumerate(given or range(shortest, shortest + 5, 2)):
+            row = Row(f"{name} {n}", "loops", str(n), curve=f"quimb {name}")
+            run = partial(peers.loops, size=n, suffix=suffix)
+            yield Trial(row, run, k, _LOOP_GROWTH, bool(given))
 
 
-def _boundary(task: Task, given: Any) -> Iterator[Curve]:
+def _boundary(task: Task, given: list[int]) -> Iterator[Trial]:
     run = peers.boundary if task.is_lattice else peers.compressed
-    trials = [
-        Trial(f"{run.__name__}, χ={n}", f"χ={n}", partial(run, bond=n))
-        for n in given or (2, 4, 8, 16, 32)
-    ]
-    yield Curve("boundary", f"quimb {run.__name__}", trials, 1.5, bool(given))
+    name, label = run.__name__, f"quimb {run.__name__}"
+    for k, n in enumerate(given or (2, 4, 8, 16, 32)):
+        row = Row(f"{name}, χ={n}", "boundary", f"χ={n}", curve=label)
+        yield Trial(row, partial(run, bond=n), k, _BOND_GROWTH, bool(given))
 
 
-def _refused(family: str, why: str) -> Curve:
+def _refused(family: str, why: str) -> Trial:
     def run(task: Task) -> Result:
         raise Skipped(why)
 
     name = {"bp": "quimb BP", "loops": "loop clusters"}.get(family, family)
-    return Curve(family, name, [Trial(name, "", run)])
+    return Trial(Row(name, family, curve=name), run)

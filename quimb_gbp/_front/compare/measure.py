@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 import math
-from collections.abc import Callable
 from dataclasses import replace
 from time import perf_counter
 from typing import Any
@@ -15,94 +14,72 @@ from ..._base import backend as bk
 from ..._base.clock import OutOfTime, overtime, seconds_left, time_limit
 from ..._base.errors import TooLargeError
 from .table import Row
-from .trial import Curve, Exhausted, Skipped, Task, Trial
+from .trial import Exhausted, Skipped, Task, Trial
+
+# No row takes the time of all that are to come, but one of so many shares.
+_SHARES = 4
 
 
 def measure_all(
-    task: Task,
-    small: Task,
-    curves: list[Curve],
-    max_seconds: float,
-    report: Callable[[str], None],
+    task: Task, small: Task, trials: list[Trial], max_seconds: float, bar: Any
 ) -> list[Row]:
-    """`small` is a network of the same kind, on which to warm up."""
-    rows: list[list[Row]] = [[] for _ in curves]
-    # the least that each curve's next trial will take
-    least, turns = [0.0] * len(curves), _turns(curves)
-    for done, (k, trial) in enumerate(turns):
-        curve = curves[k]
-        report(trial.method)
-        # no row takes the time of all those that are still to come
-        seconds = seconds_left() / min(len(turns) - done, 4)
+    """Run each curve's first size, then each one's second, and so on.
+
+    `small` is a network of the same kind, on which to compile and warm up.
+    """
+    rows: dict[int, Row] = {}
+    # for a curve of growing sizes, the least seconds that its next will take
+    least: dict[str, float] = {}
+    order = sorted(range(len(trials)), key=lambda k: trials[k].step)
+    for done, k in enumerate(order):
+        trial, blank = trials[k], trials[k].row
+        bar.set_description_str(blank.method, refresh=False)
+        bar.update()
+        seconds = seconds_left() / min(len(order) - done, _SHARES)
         limit = "max_time"
-        if max_seconds < seconds and not curve.given:
+        if max_seconds < seconds and not trial.given:
             seconds, limit = max_seconds, "max_seconds"
-        blank = Row(
-            trial.method, curve.family, trial.setting, curve=curve.label
-        )
-        found = None
-        if least[k] < seconds:
-            if not (rows[k] and curve.growth):
+        row, took = replace(blank, note=f"would pass {limit}"), math.inf
+        if least.get(blank.curve, 0.0) < seconds:
+            if blank.curve not in least:
                 with contextlib.suppress(Exception), overtime():
                     trial.run(small)
-            start = perf_counter()
             try:
-                with time_limit(seconds):
-                    found = _measured(blank, trial, task)
+                with contextlib.suppress(OutOfTime), time_limit(seconds):
+                    row, took = _measured(trial, task)
             except Exhausted:
                 continue
-        rows[k].append(found or replace(blank, note=f"would pass {limit}"))
-        if curve.growth and found:
-            # a row's seconds may hold a start that the next one shares
-            own = min(np.nan_to_num(found.seconds), perf_counter() - start)
-            least[k] = curve.growth * own
-        elif curve.growth:
-            least[k] = math.inf
-    return [row for own in rows for row in own]
+            except Exception as error:  # one failure must not stop the rest
+                row, took = replace(blank, note=_reason(error)), 0.0
+        rows[k] = row
+        if trial.growth:
+            least[blank.curve] = trial.growth * took
+    return [rows[k] for k in sorted(rows)]
 
 
-def _turns(curves: list[Curve]) -> list[tuple[int, Trial]]:
-    """Each curve's first size, then each one's second, and so on."""
-    turns = [
-        (step if curve.growth else 0, k, trial)
-        for k, curve in enumerate(curves)
-        for step, trial in enumerate(curve.trials)
-    ]
-    return [turn[1:] for turn in sorted(turns, key=lambda turn: turn[0])]
-
-
-def _measured(row: Row, trial: Trial, task: Task) -> Row | None:
-    """The row with its values, or None if the time ran out."""
+def _measured(trial: Trial, task: Task) -> tuple[Row, float]:
+    """The filled row, and its seconds without the work that it shares."""
     start = perf_counter()
-    try:
-        result = trial.run(task)
-    except OutOfTime:
-        return None
-    except Exhausted:
-        raise
-    except Exception as error:  # one method's failure must not stop the rest
-        return replace(row, note=_reason(error))
-    value, note = None, result.note
+    result = trial.run(task)
+    value, note, is_nan = None, result.note, math.isnan(result.log_z)
     if task.energy is not None:
         try:
-            value = _expectation(result.expect)
+            if result.expect is None:
+                raise Skipped("it has none")
+            total = bk.to_numpy(result.expect(task.energy))
+            value = np.real_if_close(total, 1e5).item()
         except Exception as error:
             note = f"no expectation values: {_reason(error)}"
+    took = perf_counter() - start
     return replace(
-        row,
-        method=result.method or row.method,
+        trial.row,
+        method=result.method or trial.row.method,
         log_z=float(result.log_z),
-        seconds=perf_counter() - start + result.earlier,
-        converged=result.converged and not math.isnan(result.log_z),
+        seconds=took + result.earlier,
+        converged=result.converged and not is_nan,
         expectation=value,
-        note=note or "gave NaN" * math.isnan(result.log_z),
-    )
-
-
-def _expectation(expect: Callable[[], Any] | None) -> Any:
-    if expect is None:
-        raise Skipped("it has none")
-    return np.real_if_close(bk.to_numpy(expect()), 1e5).item()
+        note=note or ("gave NaN" if is_nan else ""),
+    ), took + min(result.earlier, 0)
 
 
 def _reason(error: Exception) -> str:

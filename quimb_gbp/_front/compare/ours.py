@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from time import perf_counter
 from typing import Any
 
 from ..._auto.settings import Limits
 from ..._base.clock import OutOfTime, seconds_left
-from ..._estimate.ladder import Ladder, Problem, Rung
+from ..._estimate.choose import ladders_for
+from ..._estimate.ladder import Problem, Rung
 from ..._estimate.series import ClusterSeries
 from ..region_graph import RegionGraph, as_request
 from .trial import Exhausted, Result, Skipped, Task
@@ -19,72 +19,65 @@ _MOST_COST = 2**23
 
 
 def gbp(task: Task, regions: Any, given: bool) -> Result:
+    """GBP on some regions. Large ones are tried only if they were `given`."""
     if not given and regions not in ("auto", "bp", "r1"):
+        inds, cache = task.physical or (), task.norm.cache
         regions = RegionGraph(
-            task.tn, regions, output_inds=task.physical or (),
-            max_memory=task.max_memory,
-        )  # fmt: skip
-        if regions.cost > _MOST_COST and task.is_finite:
+            task.tn, regions, output_inds=inds, max_memory=cache.budget.memory
+        )
+        if regions.cost > _MOST_COST and not cache.source.dim:
             raise Skipped(
                 f"costly ({regions.cost:.0e} entries); pass regions to try"
             )
     request = as_request(regions)
     run = task.norm.afresh().solved(request, Limits(tol=task.tol))
-    value, outcome = task.norm.of_run(run, "auto"), run.result
-    note = value.method if request.automatic else ""
+    rung, outcome = task.norm.of_run(run, "auto"), run.result
+    note = rung.method if request.automatic else ""
 
-    def expect() -> complex:
-        assert task.energy is not None
-        return task.energy.of_run(run, "auto").total
+    def expect(energy: Problem) -> complex:
+        return energy.of_run(run, "auto").total
 
     note = note if outcome.converged else str(outcome.status)
-    return Result(value.value, outcome.converged, expect, note)
+    return Result(rung.value, outcome.converged, expect, note)
 
 
-def next_rung(
-    task: Task, make: Callable[[Problem], Ladder], step: int
-) -> Result:
-    """The next reading of a ladder, which `estimate` would climb too."""
-    earlier = sum(climber.reused for climber in task.shared.get(make, ()))
-    if make not in task.shared:
-        problems = filter(None, (task.norm, task.energy))
-        task.shared[make] = [_Climber(make, p) for p in problems]
-    norm, *energy = task.shared[make]
-    rung = norm.next()
-    result = Result(rung.value, method=rung.method, earlier=earlier)
-    if isinstance(norm.ladder, ClusterSeries):
-        return result._replace(
-            converged=norm.ladder.converged,
-            expect=lambda: energy[0].next().total,
-        )
-    return result._replace(
-        method=f"{rung.method}, step {step}",
-        note=f"its own bar is {rung.error:.1e}",
-    )
+def next_rung(task: Task, kind: type, windows: bool, step: int) -> Result:
+    """The next result of one of `estimate`'s ladders, past its setting up.
 
+    `task.shared` keeps the ladder, and the seconds that later steps build on.
+    """
+    earlier = task.shared.setdefault(kind, 0.0)
 
-class _Climber:
-    """A ladder, and the seconds of its past steps that the next builds on."""
-
-    def __init__(
-        self, make: Callable[[Problem], Ladder], problem: Problem
-    ) -> None:
-        start, self.ladder = perf_counter(), make(problem.afresh())
-        self.reused = perf_counter() - start
-
-    def next(self) -> Rung:
-        """Step past the setting up, to a reading."""
-        ladder = self.ladder
+    def advance(problem: Problem) -> Rung:
+        start = perf_counter()
+        if (kind, problem) not in task.shared:
+            fresh = problem.afresh()
+            task.shared[kind, problem] = (
+                ClusterSeries(fresh, windows)
+                if kind is ClusterSeries
+                else next(x for x in ladders_for(fresh) if type(x) is kind)
+            )
+        ladder = task.shared[kind, problem]
         while (cost := ladder.cost()) < math.inf:
             if cost > seconds_left():
                 raise OutOfTime
-            start, rung = perf_counter(), ladder.step(seconds_left())
-            if isinstance(ladder, ClusterSeries):
-                # each size starts anew from the solution, which is step 0
-                if len(ladder.rungs) > 1:
-                    return ladder.rungs[-1]
-            elif rung is not None and rung.evidence is ladder.evidence:
-                self.reused += perf_counter() - start
+            rung = ladder.step(seconds_left())
+            # each size of clusters starts anew from the solution, rung 0
+            if kind is ClusterSeries and len(ladder.rungs) > 1:
+                return ladder.rungs[-1]
+            task.shared[kind] += perf_counter() - start
+            start = perf_counter()
+            sampled = rung is not None and rung.evidence is ladder.evidence
+            if sampled and kind is not ClusterSeries:
                 return rung
-            self.reused += perf_counter() - start
         raise Exhausted
+
+    rung = advance(task.norm)
+    result = Result(rung.value, method=rung.method, earlier=earlier)
+    if kind is ClusterSeries:
+        return result._replace(
+            converged=task.shared[kind, task.norm].converged,
+            expect=lambda energy: advance(energy).total,
+        )
+    note = f"its own bar is {rung.error:.1e}"
+    return result._replace(method=f"{rung.method}, step {step}", note=note)

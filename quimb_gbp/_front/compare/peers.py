@@ -4,10 +4,9 @@ from __future__ import annotations
 
 import copy
 import math
-from collections.abc import Callable
 from functools import partial
 from time import perf_counter
-from typing import Any, NamedTuple
+from typing import Any
 
 import autoray as ar
 import numpy as np
@@ -21,57 +20,57 @@ from ..._estimate.boundary import (
     has_plain_ends,
     stripped_log,
 )
+from ..._estimate.ladder import Problem
 from ..._messages.attempt import Grouping
 from ..._network.layers import find_layers
 from .trial import Result, Skipped, Task
 
-# The help that BP gets, in turn: sweeps, damping and DIIS. The clock is read
-# between turns.
-_HELP = (
-    5 * [(20, 0.0, False)] + 10 * [(20, 0.5, False)] + 5 * [(60, 0.5, True)]
-)
+# The options of a turn of quimb's BP, by the note that its row then gets.
+_HELP: dict[str, dict[str, Any]] = {
+    "without the push": {"max_iterations": 8},
+    "": {"max_iterations": 20, "damping": 0.0},
+    "damped": {"max_iterations": 20, "damping": 0.5},
+    "damped, DIIS": {"max_iterations": 60, "damping": 0.5, "diis": True},
+}
+# The turns after the push. The clock is read between them.
+_TURNS = 5 * [""] + 10 * ["damped"] + 5 * ["damped, DIIS"]
+# This share of a row's time is kept for what follows BP.
+_RESERVE = 0.3
 
 
-class _Solved(NamedTuple):
-    bp: Any
-    #: what help it needed, and its time
-    note: str
-    seconds: float
+def _on_bp(
+    task: Task, vectorised: bool = False, suffix: str = "", **options: Any
+) -> Result:
+    """Call ``contract{suffix}`` and ``partial_trace{suffix}`` of quimb's BP.
 
-
-class _Turn(NamedTuple):
-    """BP after some sweeps. The residual is 0 if it has converged."""
-
-    residual: float
-    messages: Any
-    note: str
-    seconds: float
-
-
-@interruptible
-def plain_bp(task: Task, vectorised: bool = False) -> Result:
-    bp, note, earlier = _shared(task, vectorised)
-    log_z = _log(task, bp.contract(strip_exponent=True))
-    expect = _expecting(task, getattr(bp, "partial_trace", None))
+    BP is run once, and its time counts in every row that uses it.
+    """
+    start = perf_counter()
+    if (key := ("bp", vectorised)) not in task.shared:
+        task.shared[key] = _solved(task, vectorised)
+    bp, note, seconds = task.shared[key]
+    bp = bp if vectorised else copy.deepcopy(bp)
+    # the row's own clock has run meanwhile, also for help that was no use
+    earlier = seconds - (perf_counter() - start)
+    value = getattr(bp, f"contract{suffix}")(strip_exponent=True, **options)
+    trace = getattr(bp, f"partial_trace{suffix}", None)
+    expect = trace and partial(_sum_of_terms, partial(trace, **options))
+    log_z = _log(task, value)
     return Result(log_z, bool(bp.converged), expect, note, earlier=earlier)
 
 
+plain_bp = interruptible(_on_bp)
+
+
 @interruptible
-def loops(task: Task, size: int, series: bool) -> Result:
+def loops(task: Task, size: int, suffix: str) -> Result:
     """The loop-cluster expansion, or the loop series."""
     layout = task.norm.cache.layout(Grouping.TENSORS)
     if layout.is_forest:
         raise Skipped("the network has no loops")
     _require_memory(task, cluster_bytes(layout, size))
-    bp, note, earlier = _shared(task)
-    name = "loop_series_expansion" if series else "gloop_expand"
     # quimb's default search for an order takes longer than these contractions
-    options = {"gloops": size, "optimize": "greedy"}
-    value = getattr(bp, f"contract_{name}")(strip_exponent=True, **options)
-    trace = getattr(bp, f"partial_trace_{name}", None)
-    expect = _expecting(task, trace and partial(trace, **options))
-    log_z = _log(task, value)
-    return Result(log_z, bool(bp.converged), expect, note, earlier=earlier)
+    return _on_bp(task, suffix=suffix, gloops=size, optimize="greedy")
 
 
 def boundary(task: Task, bond: int) -> Result:
@@ -80,10 +79,10 @@ def boundary(task: Task, bond: int) -> Result:
     _require_memory(task, boundary_bytes(task.norm, bond))
 
     @interruptible
-    def value(problem: Any) -> complex:
+    def value(problem: Problem) -> complex:
         return by_boundary(problem, bond).total
 
-    return Result(value(task.norm).real, expect=partial(value, task.energy))
+    return Result(value(task.norm).real, expect=value)
 
 
 @interruptible
@@ -118,47 +117,33 @@ def has_loop_series(task: Task) -> bool:
     return task.physical is not None or plain
 
 
-def _shared(task: Task, vectorised: bool = False) -> _Solved:
-    """BP is run once, and its time counts in every row that uses it."""
-    start = perf_counter()
-    if (key := ("bp", vectorised)) not in task.shared:
-        task.shared[key] = _solved(task, vectorised)
-    bp, note, seconds = task.shared[key]
-    bp = bp if vectorised else copy.deepcopy(bp)
-    # the row's own clock has run meanwhile, also for help that was no use
-    return _Solved(bp, note, seconds - (perf_counter() - start))
+def _solved(task: Task, vectorised: bool) -> tuple[Any, str, float]:
+    """BP at the least residual of all turns, with that turn's note and time.
 
-
-def _solved(task: Task, vectorised: bool) -> _Solved:
-    """BP with the help that ours gets, or else the calmest state on the way.
-
-    On a glass that is often the symmetric fixed point from before the push.
+    It gets the push and the damping that ours gets. On a glass, the best is
+    often the symmetric fixed point from before the push.
     """
-
-    def turn(note: str, sweeps: int, **options: Any) -> _Turn:
+    start, reserve = perf_counter(), _RESERVE * seconds_left()
+    bp, least = _quimbs_bp(task, vectorised), math.inf
+    push = partial(_pushed, np.random.default_rng(0), bool(task.physical))
+    for turn, note in enumerate(["without the push", *_TURNS]):
+        if turn == 1:
+            bp.messages = ar.tree_map(push, bp.messages)
+        if turn > 0:
+            pace = (perf_counter() - start) / len(bp.mdiffs)
+            if seconds_left() - pace * _HELP[note]["max_iterations"] < reserve:
+                break
         # quimb otherwise calls a steady oscillation converged
-        bp.run(sweeps, tol=task.tol, tol_rolling_diff=0.0, **options)
+        bp.run(tol=task.tol, tol_rolling_diff=0.0, **_HELP[note])
         residual = 0.0 if bp.converged else float(bp.mdiffs[-1])
         residual = math.inf if math.isnan(residual) else residual
-        seconds = perf_counter() - start
-        return _Turn(residual, copy.deepcopy(bp.messages), note, seconds)
-
-    start, reserve = perf_counter(), 0.3 * seconds_left()
-    bp = _quimbs_bp(task, vectorised)
-    best = turn("without the push", 8)
-    push = partial(_pushed, np.random.default_rng(0), bool(task.physical))
-    bp.messages = ar.tree_map(push, bp.messages)
-    for sweeps, damping, diis in _HELP:
-        pace = (perf_counter() - start) / len(bp.mdiffs)
-        if seconds_left() - pace * sweeps < reserve:
+        if residual <= least:
+            best = note, perf_counter() - start
+            least, messages = residual, copy.deepcopy(bp.messages)
+        if turn > 0 and bp.converged:
             break
-        note = "damped" * bool(damping) + ", DIIS" * diis
-        now = turn(note, sweeps, damping=damping, diis=diis)
-        best = now if now.residual <= best.residual else best
-        if bp.converged:
-            break
-    bp.messages, bp.converged = best.messages, best.residual == 0
-    return _Solved(bp, best.note, best.seconds)
+    bp.messages, bp.converged = messages, least == 0
+    return bp, *best
 
 
 def _quimbs_bp(task: Task, vectorised: bool) -> Any:
@@ -183,18 +168,15 @@ def _pushed(rng: np.random.Generator, matrix: bool, message: Any) -> Any:
     return message + ar.do("trace", message) * lean
 
 
-def _expecting(task: Task, trace: Any) -> Callable[[], Any] | None:
-    @interruptible
-    def expect() -> Any:
-        assert task.energy is not None and task.energy.terms is not None
-        total = 0
-        for where, G in task.energy.terms.items():
-            where = (where,) if task.tn.has_site(where) else where
-            rho = bk.to_numpy(trace(where))
-            total += (rho * bk.to_numpy(G).reshape(rho.shape).T).sum()
-        return total
-
-    return expect if trace else None
+@interruptible
+def _sum_of_terms(trace: Any, energy: Problem) -> Any:
+    """The sum of ``tr(rho G)``, where ``rho = trace(sites)``."""
+    total = 0
+    for where, G in (energy.terms or {}).items():
+        sites = (where,) if energy.tn.has_site(where) else where
+        rho = bk.to_numpy(trace(sites))
+        total += (rho * G.reshape(rho.shape).T).sum()
+    return total
 
 
 def _tidied(task: Task) -> Any:
@@ -211,7 +193,7 @@ def _tidied(task: Task) -> Any:
 
 
 def _require_memory(task: Task, need: float) -> None:
-    if need > task.max_memory:
+    if need > task.norm.cache.budget.memory:
         raise Skipped(f"would pass max_memory, at {need / 1e9:.2g} GB")
 
 

@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import contextlib
 import math
 import warnings
-from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -16,16 +15,23 @@ from ..._base import backend as bk
 from ..._base.budget import DEFAULT_MAX_MEMORY
 from ..._base.clock import overtime, seconds_left, time_limit
 from ..._base.progress import progress_bar
+from ..._estimate.choose import ladders_for
+from ..._estimate.ladder import Problem, Rung
+from ..._estimate.scheduler import Scheduler
+from ..._estimate.series import ExactLadder
 from ..._messages.attempt import Grouping
 from ..._network.cell import as_network
 from ..._network.layers import is_mixed, physical_inds
 from ..._tasks.measure import Question
 from ..estimate import read_problem
-from .curves import FAMILIES, Sizes, curves_for
+from .curves import FAMILIES, trials_for
 from .measure import measure_all
-from .reference import Reference, find_reference
 from .table import Comparison, Row
 from .trial import Task
+
+# The references get this share of the time. Without any limit an estimate
+# would never end, so it gets at most these seconds.
+_REFERENCE_SHARE, _LONGEST = 0.4, 3600.0
 
 
 def compare(
@@ -88,35 +94,27 @@ def compare(
     Comparison
         With ``rows``, ``reference``, ``records()`` and ``plot()``.
     """
-    require_amounts(
-        tol=tol,
-        max_time=max_time,
-        max_flops=max_flops,
-        max_seconds=max_seconds,
-    )
-    max_flops, max_seconds = (
-        math.inf if x is None else x for x in (max_flops, max_seconds)
-    )
+    require_amounts(tol=tol, max_time=max_time)
+    require_amounts(max_flops=max_flops, max_seconds=max_seconds)
+    max_flops = math.inf if max_flops is None else max_flops
+    max_seconds = math.inf if max_seconds is None else max_seconds
     methods = _listed(methods)
-    sizes = Sizes(
-        *(
-            x if x is None else _listed(x)
-            for x in (regions, loop_sizes, max_bonds)
-        )
-    )
+    given = dict(regions=regions, loop_sizes=loop_sizes, max_bonds=max_bonds)
+    sizes = {k: [] if v is None else _listed(v) for k, v in given.items()}
     _check(methods, sizes)
     with time_limit(max_time), warnings.catch_warnings():
         # each row reports its own convergence
         warnings.simplefilter("ignore")
         with overtime():
             task = _task(as_network(tn), terms, output_inds, tol, max_memory)
-            curves, small = curves_for(task, methods, sizes), _miniature(task)
-        count = sum(len(curve.trials) for curve in curves) + 1
-        with _progress(progbar, count) as report:
-            report("the reference")
-            with time_limit(seconds_left() / 2.5):
+            trials = list(trials_for(task, methods, sizes))
+            small = _miniature(task)
+        with progress_bar(progbar, total=len(trials) + 1, unit="row") as bar:
+            bar.set_description_str("the reference", refresh=False)
+            bar.update()
+            with time_limit(_REFERENCE_SHARE * seconds_left()):
                 truths = _references(task, reference, max_flops, max_seconds)
-            rows = measure_all(task, small, curves, max_seconds, report)
+            rows = measure_all(task, small, trials, max_seconds, bar)
     return _scored(rows, *truths)
 
 
@@ -125,17 +123,18 @@ def _listed(value: Any) -> list[Any]:
     return [value] if single else list(value)
 
 
-def _check(methods: list[str], sizes: Sizes) -> None:
+def _check(methods: list[str], sizes: dict[str, list[Any]]) -> None:
     if unknown := [m for m in methods if m not in FAMILIES]:
         raise ValueError(
             f"Unknown methods {unknown}. Choose from {list(FAMILIES)}."
         )
-    for choice in sizes.regions or ():
+    for choice in sizes["regions"]:
         if isinstance(choice, str):
             Request.of(choice)
-    for name, own in (("loop_sizes", sizes.loops), ("max_bonds", sizes.bonds)):
-        if not all(is_count(size) and size > 0 for size in own or ()):
-            raise ValueError(f"{name} must be positive integers, not {own!r}.")
+    for name in ("loop_sizes", "max_bonds"):
+        given = sizes[name]
+        if not all(is_count(size) and size > 0 for size in given):
+            raise ValueError(f"{name} must be positive integers, not {given}.")
 
 
 def _task(
@@ -147,16 +146,13 @@ def _task(
             "quimb's methods take terms on a ket, and this is an operator. "
             "Use estimate, or give output_inds to read it as a ket."
         )
-    problem = read_problem(
-        tn, terms or None, physical, Settings(max_memory=max_memory)
-    )
+    settings = Settings(max_memory=max_memory)
+    problem = read_problem(tn, terms or None, physical, settings)
     # this refuses entries that are not finite
     problem.cache.network(Grouping.TENSORS)
-    tol = 1e-8 if tol is None else tol
     norm = replace(problem, terms=None, question=Question())
-    return Task(
-        norm, problem if problem.terms else None, physical or None, tol
-    )
+    energy = problem if problem.terms else None
+    return Task(norm, energy, physical or None, 1e-8 if tol is None else tol)
 
 
 def _miniature(task: Task) -> Task:
@@ -177,44 +173,45 @@ def _miniature(task: Task) -> Task:
 
 def _references(
     task: Task, given: float | None, max_flops: float, seconds: float
-) -> tuple[Reference, Reference | None]:
-    """That of ln Z, and that of the terms."""
+) -> tuple[Rung, Rung | None]:
+    """The references for ln Z and for the terms, which share the time."""
     energy = None
     if task.energy is not None:
-        with time_limit(seconds_left() / (1 + (given is None))):
-            energy = find_reference(task.energy, max_flops, seconds)
+        with time_limit(seconds_left() / (2 if given is None else 1)):
+            energy = _reference(task.energy, max_flops, seconds)
     if given is not None:
-        return Reference("the given value", float(given)), energy
-    return find_reference(task.norm, max_flops, seconds), energy
+        return Rung("the given value", float(given), error=0.0), energy
+    return _reference(task.norm, max_flops, seconds), energy
 
 
-def _scored(
-    rows: list[Row], norm: Reference, energy: Reference | None
-) -> Comparison:
-    truth, name, scored = norm.value.real, norm.name, []
+def _reference(problem: Problem, max_flops: float, seconds: float) -> Rung:
+    """Exact contraction, or else what `estimate` reaches in `seconds`."""
+    scheduler = Scheduler([ExactLadder(problem, max_flops)])
+    scheduler.run(seconds_left() / 2)
+    if scheduler.best.error == 0:
+        return replace(scheduler.best, method="exact contraction")
+    # with its own seed, no row repeats its samples
+    settings = Settings(seed=1, tries_exact=False)
+    scheduler = Scheduler(ladders_for(replace(problem, settings=settings)))
+    scheduler.run(min(seconds, seconds_left(), _LONGEST))
+    if (best := scheduler.best).error == math.inf:
+        why = "none (too wide to be exact, and no estimate has an error bar)"
+        return Rung(why, math.nan)
+    return replace(best, method=f"estimate ({best.method})")
+
+
+def _scored(rows: list[Row], norm: Rung, energy: Rung | None) -> Comparison:
+    """The table, with each row's errors against the references."""
+    truth, name, scored = float(norm.value), norm.method, []
     for row in rows:
         error = 0.0 if row.log_z == truth else abs(row.log_z - truth)
         row = replace(row, error=error, resolved=error >= norm.error)
         if energy is not None and row.expectation is not None:
-            miss = abs(row.expectation - energy.value)
-            row = replace(
-                row,
-                expectation_error=miss,
-                expectation_resolved=miss >= energy.error,
-            )
+            miss = abs(row.expectation - energy.total)
+            row = replace(row, expectation_error=miss)
+            row = replace(row, expectation_resolved=miss >= energy.error)
         scored.append(row)
-    if energy is not None and (energy.name, energy.error) != (name, 0):
-        bar = f" ± {energy.error:.1e}" * (0 < energy.error < math.inf)
-        name += f"; for the terms, {energy.name}{bar}"
+    if energy is not None and (energy.method, energy.error) != (name, 0):
+        bar = f" ± {energy.error:.1e}" if 0 < energy.error < math.inf else ""
+        name += f"; for the terms, {energy.method}{bar}"
     return Comparison(scored, name, truth, norm.error)
-
-
-@contextlib.contextmanager
-def _progress(shown: bool, total: int) -> Iterator[Callable[[str], None]]:
-    with progress_bar(shown, total=total, unit="row") as bar:
-
-        def report(name: str) -> None:
-            bar.set_description_str(name, refresh=False)
-            bar.update()
-
-        yield report

@@ -7,7 +7,7 @@ from dataclasses import asdict, dataclass
 from typing import Any
 
 from ..notebook import html_table
-from ..pictures.comparison import plot_comparison
+from ..pictures.plots import plot_comparison
 
 
 @dataclass(frozen=True)
@@ -71,23 +71,16 @@ class Comparison:
         -------
         (Figure, Axes)
         """
-        return plot_comparison(
-            self.rows, self.reference, self.reference_error, ax
-        )
+        return plot_comparison(self, ax)
 
     def __repr__(self) -> str:
         # the code pages of Windows have no Greek letters
         cells = [[x.replace("χ", "chi") for x in row] for row in self._cells()]
-        widths = [max(map(len, column)) for column in zip(*cells)]
-        lines = [
-            "  ".join(
-                text.rjust(width)
-                if 0 < i < len(line) - 1
-                else text.ljust(width)
-                for i, (text, width) in enumerate(zip(line, widths))
-            ).rstrip()
-            for line in cells
-        ]
+        first, *widths, _ = (max(map(len, column)) for column in zip(*cells))
+        lines = []
+        for method, *numbers, note in cells:
+            middle = "  ".join(map(str.rjust, numbers, widths))
+            lines.append(f"{method:{first}}  {middle}  {note}".rstrip())
         return "\n".join([*lines, self._caption()])
 
     def _repr_html_(self) -> str:
@@ -117,7 +110,9 @@ class Comparison:
 
 
 def _number(row: Row, name: str, spec: str) -> str:
+    """One cell. An error within the reference's own is marked with ``~``."""
     if (x := getattr(row, name)) is None or x != x:
         return "-"
-    sure = getattr(row, name.replace("error", "resolved"))
-    return "~" * (name.endswith("error") and not sure) + format(x, spec)
+    resolved = getattr(row, name.replace("error", "resolved"))
+    mark = "~" if name.endswith("error") and not resolved else ""
+    return mark + format(x, spec)

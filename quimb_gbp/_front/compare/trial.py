@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import quimb.tensor as qtn
 
 from ..._estimate.ladder import Problem
-from ..._network.cell import UnitCell
+from .table import Row
 
 
 class Skipped(Exception):
@@ -36,14 +36,6 @@ class Task:
         return self.norm.tn
 
     @property
-    def max_memory(self) -> float:
-        return self.norm.cache.budget.memory
-
-    @property
-    def is_finite(self) -> bool:
-        return not isinstance(self.tn, UnitCell)
-
-    @property
     def is_lattice(self) -> bool:
         return isinstance(self.tn, qtn.TensorNetwork2D | qtn.TensorNetwork3D)
 
@@ -51,8 +43,8 @@ class Task:
 class Result(NamedTuple):
     log_z: float
     converged: bool = True
-    #: computes the sum of the terms, if the method can
-    expect: Callable[[], Any] | None = None
+    #: gives the sum of a problem's terms, if the method can
+    expect: Callable[[Problem], Any] | None = None
     note: str = ""
     #: a ladder names its own step, and builds on earlier trials' seconds
     method: str = ""
@@ -60,22 +52,13 @@ class Result(NamedTuple):
 
 
 class Trial(NamedTuple):
-    """One row to be."""
+    """One method at one size: its blank row, and the call that fills it."""
 
-    method: str
-    setting: str
+    row: Row
     run: Callable[[Task], Result]
-
-
-class Curve(NamedTuple):
-    """One method at growing sizes."""
-
-    #: the word in ``methods`` that asks for it, and its name in a legend
-    family: str
-    label: str
-    trials: list[Trial]
-    #: at least how many times longer each trial takes than the last, or 0 if
-    #: they are not sizes of one thing
+    #: its place among growing sizes, and at least how many times longer the
+    #: next takes; both are 0 if its curve is not one of growing sizes
+    step: int = 0
     growth: float = 0.0
-    #: whether the user gave the sizes, which then run however long they take
+    #: whether the user gave the size, which then runs however long it takes
     given: bool = False

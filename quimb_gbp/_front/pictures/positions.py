@@ -7,8 +7,12 @@ from dataclasses import dataclass
 import networkx as nx
 import numpy as np
 
+from ..._base.ragged import Floats
 from ..._network.coordinates import find_coordinates
 from ..._network.layout import Layout, unpack
+
+# Kamada and Kawai's layout needs the distances between all pairs of nodes.
+_MOST_FOR_SPRINGS = 600
 
 
 @dataclass(frozen=True)
@@ -16,35 +20,27 @@ class Positions:
     """Points in the lattice's own dimension, factors first."""
 
     layout: Layout
-    points: np.ndarray
+    points: Floats
     #: the rows are the translations of a unit cell
-    lattice: np.ndarray
+    lattice: Floats
     #: the period of each direction of a torus, and 0 where it is open
-    period: np.ndarray
+    period: Floats
 
-    def factor(self, factor: int, step: int = 0) -> np.ndarray:
-        return self.points[factor] + self._move(step)
+    def node(self, node: int, cell: int) -> Floats:
+        offset = np.array(unpack(cell, self.layout.dim))
+        return self.points[node] + offset @ self.lattice
 
-    def variable(
-        self, code: int, near: np.ndarray | None = None
-    ) -> np.ndarray:
+    def variable(self, code: int, near: Floats | None = None) -> Floats:
         """A variable's point; on a torus, its image closest to `near`."""
-        step, variable = divmod(int(code), self.layout.count)
-        point = self.points[len(self.layout.scopes) + variable] + self._move(
-            step
-        )
+        cell, variable = divmod(int(code), self.layout.count)
+        point = self.node(len(self.layout.scopes) + variable, cell)
         if near is None:
             return point
-        turns = np.round(
-            (point - near) / np.where(self.period, self.period, 1)
-        )
-        return point - turns * self.period
-
-    def _move(self, step: int) -> np.ndarray:
-        return np.array(unpack(step, self.layout.dim)) @ self.lattice
+        period = np.where(self.period, self.period, 1)
+        return point - np.round((point - near) / period) * self.period
 
 
-def flatten(points: np.ndarray) -> np.ndarray:
+def flatten(points: Floats) -> Floats:
     """Project onto the page, with further directions drawn obliquely."""
     points = np.atleast_2d(points)
     view = [(1, 0), (0, 1), (0.42, 0.27)]
@@ -60,7 +56,7 @@ def find_positions(layout: Layout) -> Positions:
     return Positions(layout, points, np.zeros((0, len(period))), period)
 
 
-def _from_coordinates(layout: Layout) -> tuple[np.ndarray, np.ndarray] | None:
+def _from_coordinates(layout: Layout) -> tuple[Floats, Floats] | None:
     where = find_coordinates(layout)
     if where is None or len(where.extent) < 2:
         return None
@@ -69,11 +65,8 @@ def _from_coordinates(layout: Layout) -> tuple[np.ndarray, np.ndarray] | None:
         return None
     # what is not a site goes to the middle of the sites that it joins
     factor, variable = layout.scopes.owner, layout.scopes.data
-    gap = (
-        where.variables[variable]
-        + where.wraps * where.extent
-        - where.factors[factor]
-    )
+    seen_from_factor = where.variables[variable] + where.wraps * where.extent
+    gap = seen_from_factor - where.factors[factor]
     factors = where.factors.astype(float)
     variables = where.variables.astype(float)
     if where.on_variables:
@@ -86,33 +79,31 @@ def _from_coordinates(layout: Layout) -> tuple[np.ndarray, np.ndarray] | None:
     return np.concatenate([factors, variables]), period
 
 
-def _from_graph(layout: Layout) -> tuple[np.ndarray, np.ndarray]:
-    factor, variable = layout.scopes.owner, layout.scopes.data
-    graph = nx.empty_graph(len(layout.scopes) + layout.count)
-    graph.add_edges_from(
-        zip(factor.tolist(), (len(layout.scopes) + variable).tolist())
-    )
+def _from_graph(layout: Layout) -> tuple[Floats, Floats]:
+    scopes = layout.scopes
+    graph = nx.empty_graph(len(scopes) + layout.count)
+    edges = np.column_stack([scopes.owner, len(scopes) + scopes.data])
+    graph.add_edges_from(edges.tolist())
     if not nx.is_connected(graph):
-        found = nx.spring_layout(graph, seed=0)
-    elif len(graph) <= 600:
-        found = nx.kamada_kawai_layout(graph)
+        points = nx.spring_layout(graph, seed=0)
+    elif len(graph) <= _MOST_FOR_SPRINGS:
+        points = nx.kamada_kawai_layout(graph)
     else:
-        found = nx.spectral_layout(graph)
-    return np.array([found[node] for node in graph]), np.zeros(2)
+        points = nx.spectral_layout(graph)
+    return np.array([points[node] for node in graph]), np.zeros(2)
 
 
-def _springs_at_rest(layout: Layout) -> tuple[np.ndarray, np.ndarray]:
+def _springs_at_rest(layout: Layout) -> tuple[Floats, Floats]:
     """Put each node amid its neighbours, in the most isotropic lattice."""
     scopes = layout.scopes
-    step, variable = np.divmod(scopes.data, layout.count)
-    offsets = np.array([unpack(s, layout.dim) for s in step], dtype=float)
-    legs = np.zeros((len(step), len(scopes) + layout.count))
-    legs[np.arange(len(step)), scopes.owner] = -1
-    legs[np.arange(len(step)), len(scopes) + variable] = 1
+    cells, variable = np.divmod(scopes.data, layout.count)
+    offsets = np.array([unpack(s, layout.dim) for s in cells], dtype=float)
+    legs = np.zeros((len(cells), len(scopes) + layout.count))
+    legs[np.arange(len(cells)), scopes.owner] = -1
+    legs[np.arange(len(cells)), len(scopes) + variable] = 1
     points = np.linalg.lstsq(legs, -offsets)[0]
     bonds = legs @ points + offsets
-    values, vectors = np.linalg.eigh(
-        bonds.T @ bonds + 1e-9 * np.eye(layout.dim)
-    )
+    metric = bonds.T @ bonds + 1e-9 * np.eye(layout.dim)
+    values, vectors = np.linalg.eigh(metric)
     lattice = vectors / np.sqrt(values) @ vectors.T
     return points @ lattice, lattice

@@ -1,4 +1,4 @@
-"""The regions over the network, and their hierarchy."""
+"""The regions over the network, and the region graph beside them."""
 
 from __future__ import annotations
 
@@ -7,11 +7,11 @@ from typing import Any
 import networkx as nx
 import numpy as np
 
-from ..._base.ragged import Ints, Ragged, classify, scramble
+from ..._base.ragged import Floats, Ints, Ragged, classify, scramble
 from ..._regions.graph import Regions
 from ..._regions.sets import contained
 from .positions import Positions, find_positions, flatten
-from .style import COLOURS, figure
+from .style import colour, figure
 
 # Of a larger network, only this many factors around the middle are drawn.
 _MOST_FACTORS = 150
@@ -19,44 +19,45 @@ _MOST_FACTORS = 150
 _MOST_KINDS = 4
 
 
-def draw_regions(region_graph: Regions, name: str) -> tuple[Any, Any]:
+def draw_regions(graph: Regions, name: str) -> tuple[Any, Any]:
     fig, axes = figure(2, figsize=(10, 4.8), width_ratios=(1, 1))
-    factors = np.bincount(
-        region_graph.parent_factors.outer, minlength=len(region_graph.parents)
-    )
-    kind = classify(scramble(region_graph.parents.lengths, factors))[1]
+    parents, holder = graph.parents, graph.parent_factors.outer
+    factors = np.bincount(holder, minlength=len(parents))
+    # parents are of one kind if they have as many variables and factors
+    kind = classify(scramble(parents.lengths, factors))[1]
     # the most common kinds get the first colours
     kind = np.argsort(np.argsort(-np.bincount(kind), kind="stable"))[kind]
-    part = _draw_network(axes[0], region_graph, kind)
+    part = _draw_network(axes[0], graph, kind)
     axes[0].set_title(f"Parent regions: {name}{part}", parse_math=False)
-    _draw_levels(axes[1], region_graph, kind)
+    _draw_levels(axes[1], graph, kind)
     axes[1].set_title("Hierarchy, with counting numbers c")
     for ax in axes:
         ax.set_axis_off()
     return fig, axes
 
 
-def _draw_network(ax: Any, region_graph: Regions, kind: Ints) -> str:
+def _draw_network(ax: Any, graph: Regions, kind: Ints) -> str:
+    """Draw tensors, bonds and parents. Returns the end of the title."""
     from matplotlib.collections import LineCollection
 
-    layout, where = region_graph.layout, find_positions(region_graph.layout)
-    shown, regions, part = _part_to_show(region_graph, where)
+    layout, where = graph.layout, find_positions(graph.layout)
+    shown, regions, part = _part_to_show(graph, where)
     legs, hyper = [], []
-    for factor, step in shown:
-        point = where.factor(factor, step)
-        for code in layout.scopes[factor] + layout.count * step:
+    for factor, cell in shown:
+        point = where.node(factor, cell)
+        for code in layout.scopes[factor] + layout.count * cell:
             ends = np.array([point, where.variable(code, point)])
             legs.append(flatten(ends))
             if layout.degrees[code % layout.count] > 2:
                 hyper.append(legs[-1][1])
     unit = float(np.median([np.linalg.norm(b - a) for a, b in legs])) or 1.0
     outlines = [
-        (_outline(where, region_graph.parents[a], 0.16 * unit), kind[a])
+        (_outline(where, graph.parents[a], 0.16 * unit), kind[a])
         for a in regions
     ]
     _fill(ax, outlines, np.mean(legs, axis=(0, 1)))
     ax.add_collection(LineCollection(legs, colors="0.25", lw=0.9, zorder=3))
-    dots = flatten(np.array([where.factor(*place) for place in shown]))
+    dots = flatten(np.array([where.node(*place) for place in shown]))
     size = float(np.clip(900 / len(shown), 6, 36))
     ax.scatter(*dots.T, s=size, color="black", zorder=4, label="tensor")
     if hyper:
@@ -72,17 +73,17 @@ def _draw_network(ax: Any, region_graph: Regions, kind: Ints) -> str:
 
 
 def _part_to_show(
-    region_graph: Regions, where: Positions
+    graph: Regions, where: Positions
 ) -> tuple[list[tuple[int, int]], Ints, str]:
-    """Factors with their steps, the regions on them, and a caption's end."""
-    layout, parents = region_graph.layout, region_graph.parents
+    """Factors with their cells, the regions on them, and a caption's end."""
+    layout, parents = graph.layout, graph.parents
     scopes = layout.scopes
     if layout.dim:
         ends = {
-            (f, (code - own) // layout.count)
+            (f, (code - leg) // layout.count)
             for code in parents.data.tolist()
-            for f, own in zip(scopes.owner.tolist(), scopes.data.tolist())
-            if (code - own) % layout.count == 0
+            for f, leg in zip(scopes.owner.tolist(), scopes.data.tolist())
+            if (code - leg) % layout.count == 0
         }
         return sorted(ends), np.arange(len(parents)), " (one of each)"
     points = where.points[: len(scopes)]
@@ -94,26 +95,18 @@ def _part_to_show(
     return [(f, 0) for f in near.tolist()], regions, part
 
 
-def _fill(
-    ax: Any, outlines: list[tuple[np.ndarray, int]], middle: np.ndarray
-) -> None:
+def _fill(ax: Any, outlines: list[tuple[Floats, int]], middle: Floats) -> None:
     """Overlapping regions blur, so the most central of a kind stands out."""
-    bold = set()
-    for points, kind in sorted(
-        outlines, key=lambda own: abs(own[0].mean(axis=0) - middle).sum()
-    ):
-        colour, first = COLOURS[kind % len(COLOURS)], kind not in bold
-        bold.add(kind)
-        ax.fill(
-            *points.T,
-            facecolor=colour + ("70" if first else "14"),
-            edgecolor=colour,
-            lw=2.0 if first else 0.5,
-            zorder=1 + first,
-        )
+    outlines.sort(key=lambda pair: abs(pair[0].mean(axis=0) - middle).sum())
+    seen = set()
+    for points, kind in outlines:
+        alpha, lw, zorder = ("14", 0.5, 1) if kind in seen else ("70", 2.0, 2)
+        seen.add(kind)
+        edge = colour(kind)
+        ax.fill(*points.T, fc=edge + alpha, ec=edge, lw=lw, zorder=zorder)
 
 
-def _outline(where: Positions, codes: Ints, margin: float) -> np.ndarray:
+def _outline(where: Positions, codes: Ints, margin: float) -> Floats:
     """A rounded outline through the points of a region's variables."""
     first = where.variable(codes[0])
     points = np.array([where.variable(code, first) for code in codes])
@@ -127,20 +120,21 @@ def _outline(where: Positions, codes: Ints, margin: float) -> np.ndarray:
     return points[(normals @ points.T).argmax(axis=1)] + margin * normals
 
 
-def _draw_levels(ax: Any, region_graph: Regions, parent_kind: Ints) -> None:
+def _draw_levels(ax: Any, graph: Regions, parent_kind: Ints) -> None:
     """One box for each kind of region, joined to the kinds that hold it."""
-    h = region_graph
-    above = np.bincount(h.within.inner, minlength=len(h.children))
-    depth = np.ones(len(h.children), dtype=np.int64)
-    for _ in range(h.children.lengths.max(initial=0)):
-        np.maximum.at(depth, h.nested.inner, depth[h.nested.outer] + 1)
-    keys = scramble(h.children.lengths, h.counts, above, depth)
+    above = np.bincount(graph.within.inner, minlength=len(graph.children))
+    depth = np.ones(len(graph.children), dtype=np.int64)
+    for _ in range(graph.children.lengths.max(initial=0)):
+        np.maximum.at(depth, graph.nested.inner, depth[graph.nested.outer] + 1)
+    keys = scramble(graph.children.lengths, graph.counts, above, depth)
     child_kind = classify(keys)[1] + parent_kind.max() + 1
     kind = np.concatenate([parent_kind, child_kind])
     first, number = np.unique(kind, return_index=True, return_counts=True)[1:]
-    level = np.concatenate([0 * parent_kind, depth])[first]
-    size = np.concatenate([h.parents.lengths, h.children.lengths])[first]
-    count = np.concatenate([0 * parent_kind + 1, h.counts])[first]
+    level = np.concatenate([np.zeros_like(parent_kind), depth])[first]
+    size = np.concatenate([graph.parents.lengths, graph.children.lengths])[
+        first
+    ]
+    count = np.concatenate([np.ones_like(parent_kind), graph.counts])[first]
 
     spot = {}
     for row in range(level.max() + 1):
@@ -151,19 +145,19 @@ def _draw_levels(ax: Any, region_graph: Regions, parent_kind: Ints) -> None:
             spot[k] = (i + 0.5) / len(drawn), -row
         if hidden:
             ax.text(1, -row, f"+{hidden}\nkinds", va="center", size="small")
-    graph = nx.DiGraph()
+    links = nx.DiGraph()
     for outer, inner in (
-        (parent_kind[h.within.outer], child_kind[h.within.inner]),
-        (child_kind[h.nested.outer], child_kind[h.nested.inner]),
+        (parent_kind[graph.within.outer], child_kind[graph.within.inner]),
+        (child_kind[graph.nested.outer], child_kind[graph.nested.inner]),
     ):
         pairs = np.unique(np.column_stack([outer, inner]), axis=0).tolist()
-        graph.add_edges_from(p for p in pairs if p[0] in spot and p[1] in spot)
-    for a, b in nx.transitive_reduction(graph).edges:
+        links.add_edges_from(p for p in pairs if p[0] in spot and p[1] in spot)
+    for a, b in nx.transitive_reduction(links).edges:
         ax.plot(*np.transpose([spot[a], spot[b]]), color="0.6", lw=0.9)
     for k, (x, y) in spot.items():
         indices = f"{size[k]} ind{'ex' if size[k] == 1 else 'ices'}"
         separator = "\n" if level.max() < 5 else ", "
-        edge = COLOURS[k % len(COLOURS)] if level[k] == 0 else "0.3"
+        edge = colour(k) if level[k] == 0 else "0.3"
         ax.text(
             x, y, f"{number[k]} × {indices}{separator}c = {count[k]}",
             ha="center", va="center", size=9 if level.max() < 5 else 7,

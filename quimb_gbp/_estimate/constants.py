@@ -1,0 +1,118 @@
+"""The tuned numbers of the error rule, the scheduler and the ladders."""
+
+import math
+
+# The error of a series
+
+#: The relative change in a value that rounding alone can make.
+ROUNDING = 1e-11
+#: The weights of the last three changes, the latest first. The older ones fade
+#: by `MEMORY` times the rate of convergence, so a fast series forgets them.
+WEIGHTS, MEMORY = (1.5, 1.2, 0.5), 3
+#: Changes go one way if their sum is this share of the sum of their moduli.
+#: So many geometric tails are then still to come.
+ONE_WAY, TAILS = 0.85, 2.5
+#: A tail's ratio is at most the first, which keeps it finite. It is the second
+#: if the changes do not shrink.
+SLOWEST_RATIO, UNKNOWN_RATIO = 0.95, 0.5
+#: An erratic series' error covers half of each of its last so many changes.
+ERRATIC_CHANGES = 5
+
+# The error of unbiased runs
+
+#: A bar needs this many runs, which scatter less than this in ln Z.
+FEWEST_RUNS, WIDEST_SCATTER = 6, 1.5
+#: Runs this many times smaller than the largest are not pooled with it.
+POOLED_RANGE = 5
+#: A run counts as at most this far below the mean in ln Z, since it can be 0.
+#: The bar is this quantile of Student's t, which covers over 9 cases in 10.
+LOWEST_GAP, QUANTILE = 5, 0.97
+
+# The error between methods
+
+#: An unbiased estimate is too high by this much in ln Z once in 1000 times.
+UNLIKELY = 7.0
+#: A result with this many times the best's error contradicts it only from so
+#: many of its own bars away.
+VAGUE, VAGUE_BARS = 10.0, 3
+#: Two guided samplers this many bars apart do not differ by chance. One has
+#: missed a mode, and two equal modes that are missed add this to ln Z.
+CLASH, MISSED_MODE = 5.0, math.log(3)
+
+# The scheduler
+
+#: The leading ladder gets this many times another's share of the time.
+FAVOUR = 10.0
+#: On more tensors than this, samplers are slow to start and scatter widely.
+MANY_TENSORS = 3000
+
+# Exact contraction
+
+#: It may take this share of the time left. Planning it takes at least so many
+#: seconds a tensor.
+EXACT_SHARE, PLANNING_SECONDS = 0.7, 1e-4
+#: If it takes more seconds than this, the other ladders first get this share
+#: of its time in which to meet a target.
+SLOW_EXACT, HEAD_START = 1, 0.25
+#: Terms take so many passes and so many more each, and hold at most so many
+#: of the largest message.
+TERM_PASSES, PASSES_EACH, MOST_HELD = 3, 0.5, 16
+
+# Series of clusters
+
+#: Messages may never settle, so a turn is at most this share of the time left
+#: and so many sweeps. None is started in fewer seconds than this.
+TURN_SHARE, TURN_SWEEPS, SHORTEST_TURN = 0.4, 3000, 0.1
+#: A side solve, for a proposal or for a second mode, gets so many sweeps.
+SIDE_SWEEPS = 300
+#: Two fixed points whose ln Z differ by less than this are one.
+SAME_MODE = 1e-5
+#: A doubled cell is solved to this tolerance, which its gain in ln Z must
+#: pass. It counts only with a residual below the second.
+DOUBLED_TOL, DOUBLED_RESIDUAL = 1e-6, 1e-3
+#: One size that beats its prediction by more than this is taken for luck.
+FASTEST_PACE = 0.05
+#: The series end at this side of a window, and at this size of a loop.
+LARGEST_WINDOW, LARGEST_LOOP = 11, 24
+#: The seconds of a window for each cell of a face, and each entry of a cut.
+FACE_SECONDS, CUT_SECONDS = 0.01, 2e-7
+#: One size of loops takes at least these seconds. For ln Z, so many tensors
+#: cost as much as one term.
+LOOP_SECONDS, TENSORS_A_TERM = 0.02, 8
+
+# Samplers
+
+#: The seconds for each leg: to solve, and to make a proposal of the solution.
+SOLVE_SECONDS, PROPOSAL_SECONDS = 1e-5, 1.5e-4
+#: The seconds for each leg and unit of a run's size, until a run is timed.
+GUIDED_SECONDS, ANNEALED_SECONDS = 2e-8, 5e-9
+#: The size of the first runs, and the most particles in a guided run.
+FIRST_GUIDED, FIRST_ANNEALED, MOST_PARTICLES = 256, 2048, 2**17
+#: Each step does this many times the last's work, in runs this much larger.
+WORK_GROWTH, SIZE_GROWTH = 3, 2
+#: A step fills at most this share of the time left, and needs the time of so
+#: many runs, so that two fit.
+RUNS_SHARE, SHORTEST_STEP = 0.85, 2.5
+#: A proposal need not be converged: its tolerance, and its share of the time.
+PROPOSAL_TOL, PROPOSAL_SHARE = 1e-4, 0.25
+
+# Tori
+
+#: No torus has more tensors than this, or more than this share of the memory,
+#: since the smaller ones are kept.
+LARGEST_TORUS, TORUS_MEMORY = 20_000, 0.25
+#: A first turn has at least these seconds, and these for each tensor. No turn
+#: is started in fewer seconds than the last.
+FIRST_TURN, TENSOR_TURN, SHORTEST_TORUS_TURN = 0.5, 4e-3, 0.2
+#: Exact contraction of one torus may take this share of the time left.
+EXACT_TORUS_SHARE = 0.05
+#: An error below this for each cell needs no more turns. No bar at all counts
+#: as one of this size, so that the tori can still be ranked.
+SETTLED, NO_BAR = 2e-9, 10
+#: A larger torus scatters far more, so the drift must be this many bars first.
+DRIFT_BARS = 6
+#: The fit's share in the value, calibrated on diamond ice and cubic dimers.
+FIT_SHARE = 0.75
+#: Near a transition two slopes can agree by chance, so the error is at least
+#: this share of what the slope corrects the largest torus by.
+CORRECTION_SHARE = 0.05
