@@ -9,6 +9,7 @@ from typing import Any
 import autoray as ar
 import cotengra as ctg
 import numpy as np
+from scipy.sparse import sparray
 
 Array = Any
 
@@ -60,9 +61,7 @@ def convert(x: Array, like: Array, dtype: str | None = None) -> Array:
     backend = _family(like)
     if _family(x) != backend:
         x = to_numpy(x)
-        if "complex" not in dtype:
-            x = x.real
-        x = np.array(x, dtype=dtype)
+        x = np.array(x if "complex" in dtype else x.real, dtype=dtype)
         if backend == "torch":
             return ar.do("as_tensor", x, like=backend).to(like.device)
         if backend == "jax":
@@ -81,6 +80,7 @@ def convert(x: Array, like: Array, dtype: str | None = None) -> Array:
 
 
 def _family(x: Array) -> str:
+    """The backend's name, with autograd's arrays counted as NumPy's."""
     on_host = isinstance(x, np.ndarray) or is_boxed(x)
     return "numpy" if on_host else ar.infer_backend(x)
 
@@ -186,9 +186,7 @@ def nonzero(x: Array) -> Array:
 
 def concatenate(arrays: list[Array]) -> Array:
     """Join vectors, of which autograd may follow only some."""
-    return namespace(next(filter(is_boxed, arrays), arrays[0])).concatenate(
-        arrays
-    )
+    return namespace(max(arrays, key=is_boxed)).concatenate(arrays)
 
 
 def stack_rows(arrays: list[Array], mixed: bool = False) -> Array:
@@ -244,7 +242,7 @@ def einsum(x: Array, labels: Sequence[Any], output: Sequence[Any]) -> Array:
     return namespace(x).einsum(f"{','.join(terms)}->{wanted}", *arrays)
 
 
-def sparse_product(matrix: Any, x: Array) -> Array:
+def sparse_product(matrix: sparray, x: Array) -> Array:
     """A constant SciPy matrix times a vector on the host."""
     if not is_boxed(x):
         return matrix @ x
@@ -257,18 +255,18 @@ def sparse_product(matrix: Any, x: Array) -> Array:
 
 def refuse_transforms(arrays: Sequence[Array]) -> None:
     """Raise under those of torch's transforms that would be wrong."""
-    own = [x for x in arrays if type(x).__module__.startswith("torch")]
-    if not own:
+    tensors = [x for x in arrays if type(x).__module__.startswith("torch")]
+    if not tensors:
         return
     import torch
     from torch.autograd.forward_ad import unpack_dual
 
     if torch.jit.is_tracing():
         what, way = "torch.jit.trace", "Call it outside the traced function"
-    elif any(map(torch._C._functorch.is_functorch_wrapped_tensor, own)):
+    elif any(map(torch._C._functorch.is_functorch_wrapped_tensor, tensors)):
         what = "torch.func transforms, such as vmap, grad and jvp"
         way = "Use a loop, and backward() or torch.autograd.grad"
-    elif any(unpack_dual(x).tangent is not None for x in own):
+    elif any(unpack_dual(x).tangent is not None for x in tensors):
         what, way = "forward-mode differentiation", "Use backward()"
     else:
         return

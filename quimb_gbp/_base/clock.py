@@ -7,7 +7,7 @@ import math
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from functools import wraps
 from typing import TypeVar
@@ -25,19 +25,15 @@ class OutOfTime(Exception):
     """The deadline has passed. It never reaches the user."""
 
 
-@contextmanager
-def time_limit(seconds: float | None) -> Iterator[None]:
+def time_limit(seconds: float | None) -> AbstractContextManager[None]:
     """Set a deadline, unless an earlier one stands."""
     end = math.inf if seconds is None else time.perf_counter() + seconds
-    with _until(min(end, _deadline.get())):
-        yield
+    return _until(min(end, _deadline.get()))
 
 
-@contextmanager
-def overtime() -> Iterator[None]:
+def overtime() -> AbstractContextManager[None]:
     """Lift the deadline, for work without which there is no answer at all."""
-    with _until(math.inf):
-        yield
+    return _until(math.inf)
 
 
 def seconds_left() -> float:
@@ -82,6 +78,7 @@ def interruptible(work: Callable[..., T]) -> Callable[..., T]:
 
 
 def _watched(work: Callable[[], T]) -> T:
+    """Run `work`, while a second thread waits to raise `_Stop` in this one."""
     check_time()
     thread, done = ctypes.c_ulong(threading.get_ident()), threading.Event()
     send = ctypes.pythonapi.PyThreadState_SetAsyncExc

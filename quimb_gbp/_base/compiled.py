@@ -16,7 +16,7 @@ from numba.extending import overload, register_jitable
 
 
 def compiled(function: Callable[..., Any], **options: Any) -> Any:
-    """The result is kept on disk, if there is a place for it."""
+    """``numba.njit``, cached on disk if there is a place for it."""
     options = {"nogil": True, "error_model": "numpy", **options}
     try:
         return numba.njit(cache=True, **options)(function)
@@ -36,18 +36,18 @@ def thread_count() -> int:
 
 
 def fused(function: Callable[..., Any]) -> Any:
-    """The same, with multiplications and additions in one instruction."""
+    """Compile, with a multiplication and an addition in one instruction."""
     return compiled(function, fastmath={"contract"})
 
 
 def helper(function: Callable[..., Any], *flags: str) -> Any:
-    """One that only compiled code calls, which is quicker to compile."""
+    """Compile a function that only compiled code calls, which is quicker."""
     options = {"error_model": "numpy", "fastmath": {"contract", *flags}}
     return register_jitable(no_cfunc_wrapper=True, **options)(function)
 
 
 def summing(function: Callable[..., Any]) -> Any:
-    """The same, free to add in any order, as a vectorised sum must."""
+    """Compile a helper that may add in any order, as a vectorised sum must."""
     return helper(function, "reassoc")
 
 
@@ -62,7 +62,7 @@ _EXP = tuple(1 / math.factorial(k) for k in range(12, -1, -1))
 
 @helper
 def log(x: float) -> float:
-    """For positive normal numbers. NaN stays NaN."""
+    """ln x = k ln 2 + 2 atanh(z), for positive normal x. NaN stays NaN."""
     bits = np.float64(x).view(np.int64)
     power = (bits - _ROOT_HALF_BITS) >> 52
     rest = np.int64(bits - (power << 52)).view(np.float64)
@@ -75,7 +75,7 @@ def log(x: float) -> float:
 
 @helper
 def exp(x: float) -> float:
-    """For arguments between -708 and 709."""
+    """exp(x) = 2^k exp(x - k ln 2), for x between -708 and 709."""
     shifted = np.float64(x * (1 / _LN2) + _ROUND)
     rest, series = x - (shifted - _ROUND) * _LN2, 0.0
     for term in _EXP:
@@ -91,14 +91,11 @@ def over(a: Any, b: Any) -> Any:
 
 @overload(over, jit_options={"error_model": "numpy"})
 def _over(a: Any, b: Any) -> Any:
-    def real(a: Any, b: Any) -> Any:
-        return a / b
-
-    def any_(a: Any, b: Any) -> Any:
+    def of_complex(a: Any, b: Any) -> Any:
         scale = 1 / abs(b)
         return a * (np.conj(b) * scale) * scale
 
-    return any_ if numba.complex128 in (a, b) else real
+    return of_complex if numba.complex128 in (a, b) else over
 
 
 def root_of_sign(z: Any, root: float) -> Any:
@@ -111,10 +108,10 @@ def _root_of_sign(z: Any, root: Any) -> Any:
     def real(z: Any, root: Any) -> Any:
         return z
 
-    def any_(z: Any, root: Any) -> Any:
+    def of_complex(z: Any, root: Any) -> Any:
         return z ** (1 / root)
 
-    return any_ if z == numba.complex128 else real
+    return of_complex if z == numba.complex128 else real
 
 
 @helper

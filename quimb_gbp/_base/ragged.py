@@ -175,6 +175,14 @@ class Ragged:
         """A hash of each row that heeds its order."""
         return self.reduce(np.add, scramble(self.column, self.data))
 
+    def parts(self) -> Ints:
+        """The connected part of each row, if a shared datum joins two rows.
+
+        Parts are numbered in order of appearance. Data must not be negative.
+        """
+        rows, items = len(self), self.data.max(initial=0) + 1
+        return components(self.owner, rows + self.data, rows + items)[:rows]
+
     def as_sets(self) -> Ragged:
         """Sort each row and drop its repeats."""
         if not len(self.data):
@@ -191,8 +199,8 @@ class Ragged:
         low, width = self._range
         wanted = row * width + (value - low)
         at = np.searchsorted(self._keys, wanted).clip(max=len(self.data) - 1)
-        found = (self._keys[at] == wanted) & (self.data[at] == value)
-        return np.where(found, at - self.ptr[row], -1)
+        present = (self._keys[at] == wanted) & (self.data[at] == value)
+        return np.where(present, at - self.ptr[row], -1)
 
     @cached_property
     def _range(self) -> tuple[int, int]:

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import quimb.tensor as qtn
 
+from . import constants as c
 from .layout import cell_base, in_cell
 
 Link = tuple[str, str, tuple[int, ...]]
@@ -69,8 +70,7 @@ class UnitCell:
         UnitCell
             Its indices and tags are named as by `tile`.
         """
-        tn, links = self._copies(shape)
-        return UnitCell(tn, links)
+        return UnitCell(*self._copies(shape))
 
     def tile(
         self, shape: Sequence[int], cyclic: bool | Sequence[bool] = True
@@ -96,10 +96,12 @@ class UnitCell:
             raise ValueError(f"cyclic must be one or {self.ndim} booleans.")
         open_sides = ~np.broadcast_to(np.asarray(cyclic, bool), self.ndim)
         return tn.reindex(
-            {b: a for a, b, to in links if not np.any(open_sides * to)}
+            {b: a for a, b, to in links if not np.array(to)[open_sides].any()}
         )
 
-    def _copies(self, shape: Sequence[int]) -> tuple[Any, list[Link]]:
+    def _copies(
+        self, shape: Sequence[int]
+    ) -> tuple[qtn.TensorNetwork, list[Link]]:
         """Copies with their inner links made, and the links that remain."""
         if np.shape(shape) != (self.ndim,) or min(shape) < 1:
             raise ValueError(
@@ -109,43 +111,30 @@ class UnitCell:
         joined, links = {}, []
         for cell, (a, b, offset) in product(cells, self.links):
             outer, there = np.divmod(np.add(cell, offset), shape)
+            a, b = in_cell(a, cell), in_cell(b, there)
             if outer.any():
-                link = (
-                    in_cell(a, cell),
-                    in_cell(b, there),
-                    tuple(outer.tolist()),
-                )
-                links.append(link)
+                links.append((a, b, tuple(outer.tolist())))
             else:
-                joined[in_cell(b, there)] = in_cell(a, cell)
-        tensors = [
-            qtn.Tensor(
-                t.data,
-                [
-                    joined.get(in_cell(ix, cell), in_cell(ix, cell))
-                    for ix in t.inds
-                ],
-                [
-                    "CELL" + ",".join(map(str, cell)),
-                    *t.tags,
-                    *(in_cell(tag, cell) for tag in t.tags),
-                ],
-            )
-            for cell in cells
-            for t in self.tn
-        ]
+                joined[b] = a
+        tensors = []
+        for cell, t in product(cells, self.tn):
+            inds = [in_cell(ix, cell) for ix in t.inds]
+            inds = [joined.get(ix, ix) for ix in inds]
+            tags = ["CELL" + ",".join(map(str, cell)), *t.tags]
+            tags += [in_cell(tag, cell) for tag in t.tags]
+            tensors.append(qtn.Tensor(t.data, inds, tags))
         tn = qtn.TensorNetwork(tensors, check_collisions=False)
         tn.exponent = self.tn.exponent * len(cells)
         return tn, links
 
 
-def _checked(tn: Any, links: Iterable[Any]) -> tuple[Link, ...]:
+def _checked(tn: qtn.TensorNetwork, links: Iterable[Any]) -> tuple[Link, ...]:
     checked: list[Link] = []
     free, used = set(tn.outer_inds()), set()
     for link in links:
         try:
-            a, b, steps = link
-            offset = tuple(map(operator.index, steps))
+            a, b, offset = link
+            offset = tuple(map(operator.index, offset))
         except (TypeError, ValueError):
             raise ValueError(
                 f"Link {link!r} must be (index, index, offset), with a tuple "
@@ -175,7 +164,7 @@ def _checked(tn: Any, links: Iterable[Any]) -> tuple[Link, ...]:
                 f"The offset of link {link!r} has length {len(offset)}. All "
                 "offsets need the same length: the lattice's dimension."
             )
-        if 16 * max(map(abs, offset)) > cell_base(len(offset)):
+        if c.LINK_ROOM * max(map(abs, offset)) > cell_base(len(offset)):
             raise ValueError(
                 f"The offset of link {link!r} is too long for "
                 f"{len(offset)} dimensions. Use a larger cell, and at most 10 "
@@ -215,10 +204,10 @@ def _from_quimb(itn: Any) -> UnitCell:
         data = itn.shared_tensors[kind][0].data
         inds = [f"{kind}:{k}" for k in range(len(around))]
         for ix, (offset, other) in zip(inds, around):
-            back = tuple(-step for step in offset), kind
+            back = tuple(-k for k in offset), kind
             partner = f"{other}:{list(neighbours[other]).index(back)}"
             if ix < partner:
                 links.append((ix, partner, offset))
-        physical = [f"k{kind}"] * (data.ndim - len(inds))
-        tensors.append(qtn.Tensor(data, inds + physical, [str(kind)]))
+        inds += [f"k{kind}"] * (data.ndim - len(inds))
+        tensors.append(qtn.Tensor(data, inds, [str(kind)]))
     return UnitCell(qtn.TensorNetwork(tensors), links)

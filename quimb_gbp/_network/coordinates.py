@@ -4,9 +4,8 @@ from __future__ import annotations
 
 import re
 import string
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -34,21 +33,17 @@ def find_coordinates(layout: Layout) -> Coordinates | None:
     """The coordinates, if the names give any."""
     if layout.dim:
         return None
-    scopes = layout.scopes
+    scopes, sites = layout.scopes, None
     owner = scopes.owner
     if layout.degrees.max() > 2:
-        names = [[layout.names[i] for i in row] for row in layout.fused.rows()]
+        names = ([layout.names[i] for i in row] for row in layout.fused.rows())
         sites = _parse(names)
-    else:
-        sites = None
     on_variables = sites is not None
     if sites is not None:
-        variables = sites
-        factors = sites[scopes.data[scopes.ptr[:-1]]]
+        factors, variables = sites[scopes.data[scopes.ptr[:-1]]], sites
     else:
         first = np.unique(layout.tensor_factor, return_index=True)[1]
-        sites = _parse([layout.tags[i] for i in first.tolist()])
-        if sites is None:
+        if (sites := _parse(layout.tags[i] for i in first.tolist())) is None:
             return None
         factors = sites
         variables = np.zeros((layout.count, sites.shape[1]), dtype=np.int64)
@@ -62,13 +57,13 @@ def find_coordinates(layout: Layout) -> Coordinates | None:
     return Coordinates(factors, variables, on_variables, extent, wraps)
 
 
-def site_label(names: Iterable[Any]) -> str:
+def site_label(names: Iterable[Hashable]) -> str:
     """What follows the letters in the name that gives a site, if any does."""
     match = _site_match(names)
     return match[0].lstrip(string.ascii_letters) if match else ""
 
 
-def _site_match(names: Iterable[Any]) -> re.Match[str] | None:
+def _site_match(names: Iterable[Hashable]) -> re.Match[str] | None:
     """The first name with several coordinates, or else with one."""
     best = None
     for name in names:
@@ -79,18 +74,18 @@ def _site_match(names: Iterable[Any]) -> re.Match[str] | None:
     return best
 
 
-def _parse(labels: Iterable[Iterable[Any]]) -> Ints | None:
-    """The coordinates in each one's names, counted from 0."""
-    found = []
+def _parse(labels: Iterable[Iterable[Hashable]]) -> Ints | None:
+    """Coordinates from 0, of shape (sites, directions), from their names."""
+    texts = []
     for names in labels:
         if not (match := _site_match(names)):
             return None
-        found.append(match[1])
-    if len({text.count(",") for text in found}) != 1:
+        texts.append(match[1])
+    if len({text.count(",") for text in texts}) != 1:
         return None
     try:
-        numbers = np.array(",".join(found).split(","), dtype=np.int64)
+        numbers = np.array(",".join(texts).split(","), dtype=np.int64)
     except OverflowError:
         return None
-    sites = numbers.reshape(len(found), -1)
+    sites = numbers.reshape(len(texts), -1)
     return sites - sites.min(axis=0)

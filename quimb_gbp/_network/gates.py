@@ -13,12 +13,14 @@ import numpy as np
 from .._base import backend as bk
 from .._base.backend import Array
 from .._base.ragged import Ints
+from . import constants as c
 from .source import Source
 
 # "I2,3", "I(2, 3, 'A')", and their copies in a tiling, such as "I0@1,2"
-_SITE = re.compile(r"I\(?-?\d[^@]*")
+_SITE_TAG = re.compile(r"I\(?-?\d[^@]*")
 _LAYERS = ("KET", "BRA")
 
+#: An array, its indices and its site.
 Piece = tuple[Array, tuple[Hashable, ...], int]
 
 
@@ -36,14 +38,16 @@ def _site_tags(tags: list[str], source: Source) -> tuple[str, ...]:
     """Tell the tags of sites from those of rows, layers and gates."""
     if copies := [tag for tag in tags if "@" in tag]:
         tags = copies
-    own = [tag for tag in tags if tag.partition("@")[0] not in _LAYERS]
-    numbered = [tag for tag in own if _SITE.fullmatch(tag.partition("@")[0])]
+    candidates = [tag for tag in tags if tag.partition("@")[0] not in _LAYERS]
+    numbered = [
+        tag for tag in candidates if _SITE_TAG.fullmatch(tag.partition("@")[0])
+    ]
     if numbered or not (copies or source.links):
         return tuple(numbered)
     # a cell's sites have any names, but each tensor has just one of them
-    names = set(own)
+    names = set(candidates)
     single = all(len(names.intersection(row)) == 1 for row in source.tags)
-    return tuple(own) if single else ()
+    return tuple(candidates) if single else ()
 
 
 def split_gates(
@@ -56,30 +60,27 @@ def split_gates(
     so that its gradient is that of the first piece.
     """
     home = _homes(source, sites)
-    arrays, inds = list(source.arrays), list(source.inds)
-    origin, site = list(range(len(sites))), []
-    extra: list[int] = []
-    for i, own in enumerate(sites):
-        wires = [home.get(ix, -1) for ix in inds[i]]
-        votes = Counter(k for k in wires if k >= 0 and (k in own or not own))
-        first = min(votes, key=lambda k: (-votes[k], k), default=-1)
-        site.append(own[0] if first < 0 and own else first)
-        if len(votes) < 2 or not _is_gate(source, i, own) or -1 in wires:
+    pieces: list[Piece] = []
+    extra: list[Piece] = []
+    origin = list(range(len(sites)))
+    for i, tagged in enumerate(sites):
+        x, inds = source.arrays[i], source.inds[i]
+        wires = [home.get(ix, -1) for ix in inds]
+        # a tensor goes to the site, among its tags, with most of its wires
+        votes = Counter(k for k in wires if k in (tagged or wires) and k >= 0)
+        ranked = sorted(votes, key=lambda k: (-votes[k], k))
+        pieces.append((x, inds, (ranked or tagged or [-1])[0]))
+        if len(ranked) < 2 or not _is_gate(source, i, tagged) or -1 in wires:
             continue
-        name = f"split {source.tids[i]}"
-        if truncate and len(votes) == 2 and not _is_graded(arrays[i]):
-            pieces = _by_rank(arrays[i], inds[i], wires, first, name)
-        else:
-            pieces = _by_wire(arrays[i], inds[i], wires, first, name)
-        arrays[i], inds[i], _ = pieces[0]
-        for array, labels, where in pieces[1:]:
-            arrays.append(array)
-            inds.append(labels)
-            origin.append(i)
-            extra.append(where)
+        by_rank = truncate and len(ranked) == 2 and not _is_graded(x)
+        split = _by_rank if by_rank else _by_wire
+        pieces[i], *rest = split(pieces[i], wires, f"split {source.tids[i]}")
+        extra += rest
+        origin += [i] * len(rest)
+    arrays, labels, site = map(list, zip(*pieces, *extra))
     if extra:
-        source = source.remade(origin, arrays, inds)
-    return source, np.array(site + extra), np.array(origin)
+        source = source.remade(origin, arrays, labels)
+    return source, np.array(site), np.array(origin)
 
 
 def _is_gate(source: Source, i: int, sites: list[int]) -> bool:
@@ -93,41 +94,40 @@ def _is_graded(gate: Array) -> bool:
     """Whether an SVD would lose its weak rows or columns to rounding."""
     size = abs(bk.to_double(gate)).reshape(math.isqrt(bk.size(gate)), -1)
     peaks = np.concatenate([size.max(axis=0), size.max(axis=1)])
-    weak = peaks < 10 * bk.precision(gate) ** 0.5 * peaks.max()
+    weak = peaks < c.NOISE * bk.precision(gate) ** 0.5 * peaks.max()
     return bool(peaks[weak].any())
 
 
 def _homes(source: Source, sites: list[list[int]]) -> dict[Hashable, int]:
     """The site of each index, followed along its wire through the gates."""
-    if all(len(own) == 1 for own in sites):
+    if all(len(tagged) == 1 for tagged in sites):
         return {}
     wires = nx.utils.UnionFind()
-    for a, b, _ in source.links:
-        wires.union(a, b)
-    for i, (inds, own) in enumerate(zip(source.inds, sites)):
-        if _is_gate(source, i, own):
+    for link in source.links:
+        wires.union(*link[:2])
+    for i, (inds, tagged) in enumerate(zip(source.inds, sites)):
+        if _is_gate(source, i, tagged):
             for a, b in zip(inds, inds[len(inds) // 2 :]):
                 wires.union(a, b)
-    found: dict[Hashable, int] = {}
-    for inds, own in zip(source.inds, sites):
-        for ix in inds if len(own) == 1 else ():
-            found.setdefault(wires[ix], own[0])
-    return {ix: found.get(wires[ix], -1) for ix in source.indices.names}
+    site_of: dict[Hashable, int] = {}
+    for inds, tagged in zip(source.inds, sites):
+        for ix in inds if len(tagged) == 1 else ():
+            site_of.setdefault(wires[ix], tagged[0])
+    return {ix: site_of.get(wires[ix], -1) for ix in source.indices.names}
 
 
-def _by_rank(
-    gate: Array,
-    inds: tuple[Hashable, ...],
-    wires: list[int],
-    home: int,
-    name: str,
-) -> list[Piece]:
+def _by_rank(whole: Piece, wires: list[int], name: str) -> list[Piece]:
+    """Split a gate on two sites by an SVD, with the new bond `name`.
+
+    =G=  ->  =(U sqrt(s))--(sqrt(s) V)=
+    """
+    gate, inds, home = whole
     near = [k for k, site in enumerate(wires) if site == home]
     far = [k for k, site in enumerate(wires) if site != home]
     rows, columns = ([gate.shape[k] for k in side] for side in (near, far))
     matrix = bk.to_double(gate).transpose(near + far)
     u, s, v = np.linalg.svd(matrix.reshape(math.prod(rows), -1), False)
-    rank = max(1, int((s > 10 * bk.precision(gate) * s[0]).sum()))
+    rank = max(1, int((s > c.NOISE * bk.precision(gate) * s[0]).sum()))
     root = np.sqrt(s[:rank])
     return [
         (
@@ -139,13 +139,9 @@ def _by_rank(
     ]
 
 
-def _by_wire(
-    gate: Array,
-    inds: tuple[Hashable, ...],
-    wires: list[int],
-    home: int,
-    name: str,
-) -> list[Piece]:
+def _by_wire(whole: Piece, wires: list[int], name: str) -> list[Piece]:
+    """The gate on its site, and an identity on each leg to another site."""
+    gate, inds, home = whole
     far = {k: f"{name}, axis {k}" for k, s in enumerate(wires) if s != home}
     whole = gate, tuple(far.get(k, ix) for k, ix in enumerate(inds)), home
     return [whole] + [

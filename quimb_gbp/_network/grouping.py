@@ -6,12 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._base.ragged import Ints, Ragged, classify, components, scramble
+from .._base.ragged import Floats, Ints, Ragged, classify, scramble
+from . import constants as c
 from .gates import split_gates, tagged_sites
 from .source import Source
-
-# Absorbing stops after this many rounds. A chain halves in about two.
-_ROUNDS = 40
 
 
 def by_site(source: Source, truncate: bool) -> Source | None:
@@ -42,17 +40,15 @@ def _connected(source: Source, site: Ints) -> Ints:
     """Number the pieces of each site that bonds inside the cell join."""
     legs, count = source.indices.legs, len(site)
     site = np.where(site < 0, -1 - np.arange(count), site)
+    twins = np.arange(count)
     if source.physical is not None:
         # a tensor goes with its mirror image, whatever joins them
         tids = np.array(source.tids)
         mirror = np.maximum(tids, -1 - tids)
         site = np.where(site < 0, -1 - mirror, site)
         twins = classify(scramble(mirror, site))[1]
-    else:
-        twins = np.arange(count)
     joints = classify(scramble(legs.data, legs.spread(site)))[1]
-    nodes = count + len(legs.data)
-    part = components(legs.spread(twins), count + joints, nodes)
+    part = Ragged.from_pairs(legs.spread(twins), joints, count).parts()
     return classify(part[twins])[1]
 
 
@@ -64,7 +60,7 @@ def _absorbed(source: Source, count: int) -> Ints:
     bonds = np.flatnonzero(ends.lengths == 2)
     pairs = ends.take(bonds).data.reshape(-1, 2)
     size, group = legs.reduce(np.add, bits[legs.data]), np.arange(count)
-    for turn in range(_ROUNDS):
+    for turn in range(c.ABSORB_ROUNDS):
         a, b = np.sort(group[pairs], axis=1).T
         first, pair = classify(a * count + b)
         shared = np.bincount(pair, bits[bonds], len(first))
@@ -93,19 +89,14 @@ def _layers(source: Source, origin: Ints) -> Ints:
     """
     indices, count = source.indices, len(origin)
     legs = indices.legs.holding(indices.root[indices.legs.data])
-    place = scramble(
-        legs.spread(source.factor), indices.cell[indices.legs.data]
-    )
+    cell = indices.cell[indices.legs.data]
+    place = scramble(legs.spread(source.factor), cell)
     places = Ragged.from_pairs(legs.data, place, len(indices.size))
-    between = places.reduce(np.minimum, places.data) != places.reduce(
-        np.maximum, places.data
-    )
+    between = np.not_equal(*_extremes(places, places.data))
     bonds = legs.where(between[legs.data])
-    nodes = count + len(between)
-    sheet = components(bonds.owner, count + bonds.data, nodes)[:count]
     weight = bonds.reduce(np.add, np.log2(indices.size[bonds.data]))
     ends = Ragged.from_pairs(bonds.data, bonds.owner, len(between))
-    for key in (origin, np.where(bonds.lengths > 0, sheet, -1)):
+    for key in (origin, np.where(bonds.lengths > 0, bonds.parts(), -1)):
         position = np.argsort(np.argsort(key, kind="stable"))
         cut = _best_cut(position, ends.take(between), source.factor, weight)
         if cut is not None:
@@ -113,18 +104,20 @@ def _layers(source: Source, origin: Ints) -> Ints:
     return np.zeros(count, dtype=np.int64)
 
 
+def _extremes(rows: Ragged, values: Ints) -> tuple[Ints, Ints]:
+    return rows.reduce(np.minimum, values), rows.reduce(np.maximum, values)
+
+
 def _best_cut(
-    position: Ints, ends: Ragged, factor: Ints, weight: Ints
+    position: Ints, ends: Ragged, factor: Ints, weight: Floats
 ) -> int | None:
     """The most even cut that divides every factor, and crosses no bond."""
     count = len(position)
 
-    def reach(rows: Ragged) -> tuple[Ints, Ints]:
-        at = position[rows.data]
-        return rows.reduce(np.minimum, at), rows.reduce(np.maximum, at)
-
     def crossed(rows: Ragged) -> Ints:
-        low, high = (np.bincount(x + 1, None, count + 1) for x in reach(rows))
+        """For each cut, how many rows have tensors on both of its sides."""
+        limits = _extremes(rows, position[rows.data])
+        low, high = (np.bincount(x + 1, None, count + 1) for x in limits)
         return np.cumsum(low - high)
 
     factors = Ragged.groups(factor)

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import math
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Hashable, Iterable
 from typing import Any
 
@@ -11,11 +10,8 @@ import numpy as np
 import quimb.tensor as qtn
 
 from .._base.ragged import Ints, classify
+from . import constants as c
 from .cell import UnitCell
-
-#: The tensors of a site are joined only while no bond grows past this size,
-#: and no site past that number of entries in one layer.
-CHEAP_BOND, CHEAP_SITE = 16, 2**10
 
 
 def physical_inds(psi: Any, given: Iterable[Hashable] | None) -> list[Any]:
@@ -39,9 +35,11 @@ def is_mixed(state: Any, output_inds: Any) -> bool:
 
 
 def norm_tensors(
-    ket: dict[int, Any], physical: Iterable[Hashable], taken: Any
-) -> tuple[dict[int, Any], dict[Hashable, Hashable]]:
-    """The tensors of a ket and then of its bra, and the bra's index names."""
+    ket: dict[int, qtn.Tensor],
+    physical: Iterable[Hashable],
+    taken: Iterable[Hashable],
+) -> tuple[dict[int, qtn.Tensor], dict[Hashable, Hashable]]:
+    """The ket's tensors, and for each bond a name in the bra, not `taken`."""
     ket, physical = dict(ket), set(physical)
     uses = Counter(ix for t in ket.values() for ix in t.inds)
     for ix in [ix for ix in uses if ix in physical and uses[ix] > 1]:
@@ -54,95 +52,85 @@ def norm_tensors(
         eye = np.eye(first.ind_size(bond), dtype=bool)
         ket[max(ket) + 1] = qtn.Tensor(eye, (bond, ix), first.tags)
     names: dict[Hashable, Hashable] = {}
-    taken, bonds = set(taken), (ix for t in ket.values() for ix in t.inds)
+    used, bonds = set(taken), (ix for t in ket.values() for ix in t.inds)
     for ix in dict.fromkeys(ix for ix in bonds if ix not in physical):
         names[ix] = f"{ix}*"
-        while names[ix] in taken:
+        while names[ix] in used:
             names[ix] = f"{names[ix]}*"
-        taken.add(names[ix])
+        used.add(names[ix])
     return ket, names
 
 
-def site_labels(tn: Any, tensors: list[Any]) -> Ints | None:
+def site_labels(
+    tn: qtn.TensorNetwork, tensors: list[qtn.Tensor]
+) -> Ints | None:
     """Number tensors by their first site tag, if each has one."""
     sites = {tag: i for i, tag in enumerate(getattr(tn, "site_tags", ()))}
-    found = [
+    labels = [
         min((sites[tag] for tag in t.tags if tag in sites), default=-1)
         for t in tensors
     ]
-    return None if -1 in found else classify(np.array(found))[1]
+    return None if -1 in labels else classify(np.array(labels))[1]
 
 
-def ket_factors(tn: Any, ket: list[Any]) -> Ints:
+def _ends(tensors: list[qtn.Tensor], label: Ints) -> dict[Hashable, set[int]]:
+    """For each index, the labels of the tensors that have it."""
+    ends = defaultdict(set)
+    for t, k in zip(tensors, label.tolist()):
+        for ix in t.inds:
+            ends[ix].add(k)
+    return ends
+
+
+def ket_factors(tn: qtn.TensorNetwork, ket: list[qtn.Tensor]) -> Ints:
     """Join a ket's tensors site by site if that is cheap, else not at all."""
-    apart = np.arange(len(ket))
     site = site_labels(tn, ket)
     if site is None or site.max() + 1 == len(ket):
-        return apart
-    ends: dict[Hashable, set[int]] = {}
-    size: dict[Hashable, int] = {}
-    for label, t in zip(site.tolist(), ket):
-        size.update(zip(t.inds, t.shape))
-        for ix in t.inds:
-            ends.setdefault(ix, set()).add(label)
-    bonds: dict[frozenset[int], int] = {}
-    for ix, joined in ends.items():
-        if len(joined) > 1:
-            key = frozenset(joined)
-            bonds[key] = bonds.get(key, 1) * size[ix]
-    sites: dict[int, list[int]] = {}
-    for key, width in bonds.items():
-        for label in key:
-            sites.setdefault(label, []).append(width)
-    cheap = all(
-        max(widths) <= CHEAP_BOND and math.prod(widths) <= CHEAP_SITE
-        for widths in sites.values()
-    )
-    return site if cheap else apart
+        return np.arange(len(ket))
+    size = {ix: n for t in ket for ix, n in zip(t.inds, t.shape)}
+    bonds: dict[frozenset[int], int] = defaultdict(lambda: 1)
+    entries = [1] * len(ket)
+    for ix, sites in _ends(ket, site).items():
+        if len(sites) > 1:
+            bonds[frozenset(sites)] *= size[ix]
+            for k in sites:
+                entries[k] *= size[ix]
+    widest = max(bonds.values(), default=1)
+    cheap = widest <= c.CHEAP_BOND and max(entries) <= c.CHEAP_SITE
+    return site if cheap else np.arange(len(ket))
 
 
-def find_layers(tn: Any) -> tuple[Ints, Ints] | None:
-    """The factor and the layer of each tensor, if `tn` has two layers."""
+def find_layers(tn: qtn.TensorNetwork) -> tuple[Ints, Ints] | None:
+    """The factor and the layer of each tensor, if `tn` has two layers.
+
+    Without the tags KET and BRA, each site must have two tensors, ket first.
+    Each factor must have both layers, which may meet only inside factors.
+    """
     tensors = list(tn.tensor_map.values())
-    if "KET" in tn.tag_map and "BRA" in tn.tag_map:
+    tagged = "KET" in tn.tag_map and "BRA" in tn.tag_map
+    if not (tagged or 0 < len(tensors) == 2 * getattr(tn, "nsites", 0)):
+        return None
+    site = site_labels(tn, tensors)
+    if tagged:
         layer = np.array(["BRA" in t.tags for t in tensors], dtype=np.int64)
+    elif site is None or (np.bincount(site) != 2).any():
+        return None
     else:
-        if not tensors or getattr(tn, "nsites", 0) * 2 != len(tensors):
-            return None
-        site = site_labels(tn, tensors)
-        if site is None or (np.bincount(site) != 2).any():
-            return None
         layer = np.ones(len(tensors), dtype=np.int64)
         layer[classify(site)[0]] = 0
-        first, second = (
-            {ix for t, k in zip(tensors, layer) if k == i for ix in t.inds}
-            for i in (0, 1)
-        )
-        if first.isdisjoint(second):
-            return None
+    across = [ix for ix, ks in _ends(tensors, layer).items() if len(ks) > 1]
+    if not (tagged or across):
+        return None
 
     ket, bra = ([t for t, k in zip(tensors, layer) if k == i] for i in (0, 1))
-    choices = [site_labels(tn, tensors)]
+    choices = [] if site is None else [site]
     if [t.shape for t in ket] == [t.shape for t in bra]:
         mirrored = np.empty_like(layer)
         mirrored[layer == 0] = mirrored[layer == 1] = ket_factors(tn, ket)
         choices.insert(0, mirrored)
     for factor in choices:
-        if factor is not None and _layers_meet_locally(tensors, factor, layer):
+        ends = _ends(tensors, factor)
+        both = len(np.unique(2 * factor + layer)) == 2 * (factor.max() + 1)
+        if both and all(len(ends[ix]) == 1 for ix in across):
             return factor, layer
     return None
-
-
-def _layers_meet_locally(
-    tensors: list[Any], factor: Ints, layer: Ints
-) -> bool:
-    """Whether each factor has both layers, which meet only inside factors."""
-    ends: dict[Hashable, list[tuple[int, int]]] = {}
-    places = list(zip(factor.tolist(), layer.tolist()))
-    for t, place in zip(tensors, places):
-        for ix in t.inds:
-            ends.setdefault(ix, []).append(place)
-    return len(set(places)) == 2 * (factor.max() + 1) and all(
-        len({f for f, _ in end}) == 1 or len({k for _, k in end}) == 1
-        for end in ends.values()
-    )

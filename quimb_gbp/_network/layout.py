@@ -2,9 +2,9 @@
 
 A *variable* is all the indices that join the same tensors. A *factor* is a
 tensor, or the tensors of one site. A *code* names a variable in some unit
-cell: ``variable + count * step``, where the *step* packs the cell's offset
+cell: ``variable + count * cell``, where *cell* is the cell's offset packed
 into one integer. Translation is then addition, and a finite network is the
-case in which every step is 0.
+case in which every cell is 0.
 """
 
 from __future__ import annotations
@@ -17,12 +17,13 @@ from typing import Any
 
 import numpy as np
 
-from .._base.ragged import Ints, Ragged, components
+from .._base.ragged import Floats, Ints, Ragged, components
+from . import constants as c
 
 
-def in_cell(name: Hashable, cell: Iterable[int]) -> str:
+def in_cell(name: Hashable, offset: Iterable[int]) -> str:
     """The name of an index or a tag in one cell of a tiling."""
-    return f"{name}@{','.join(map(str, cell))}"
+    return f"{name}@{','.join(map(str, offset))}"
 
 
 def cell_base(dim: int) -> int:
@@ -31,18 +32,18 @@ def cell_base(dim: int) -> int:
 
 
 def pack(offsets: Any) -> Any:
-    """The step of each offset, which runs along the last axis."""
+    """The cell of each offset, which runs along the last axis."""
     offsets = np.asarray(offsets, dtype=np.int64)
     dim = offsets.shape[-1]
     return offsets @ cell_base(dim) ** np.arange(dim)
 
 
-def unpack(step: int, dim: int) -> tuple[int, ...]:
-    """The offset of a step."""
+def unpack(cell: int, dim: int) -> tuple[int, ...]:
+    """The offset of a packed cell."""
     base, offset = cell_base(dim), []
     for _ in range(dim):
-        offset.append(int((step + base // 2) % base - base // 2))
-        step = (step - offset[-1]) // base
+        offset.append(int((cell + base // 2) % base - base // 2))
+        cell = (cell - offset[-1]) // base
     return tuple(offset)
 
 
@@ -102,16 +103,15 @@ class Layout:
         return inside.sum() == nodes - components(*edges, nodes).max() - 1
 
     @cached_property
-    def tagged(self) -> dict[str | int, list[int]]:
+    def tagged(self) -> dict[Hashable, list[int]]:
         """The tensors that carry each tag or tid."""
-        found: dict[str | int, list[int]] = {}
+        carriers: dict[Hashable, list[int]] = {}
         for i, (tid, tags) in enumerate(zip(self.tids, self.tags)):
-            found.setdefault(tid, []).append(i)
-            for tag in tags:
-                found.setdefault(tag, []).append(i)
-        return found
+            for name in (tid, *tags):
+                carriers.setdefault(name, []).append(i)
+        return carriers
 
-    def entries(self, regions: Ragged) -> Ints:
+    def entries(self, regions: Ragged) -> Floats:
         """The number of configurations of each region, as a float."""
         sizes = self.sizes[regions.data % self.count].astype(float)
         with np.errstate(over="ignore"):
@@ -137,7 +137,7 @@ class Layout:
         )
 
     def split(self, label: Any) -> tuple[int, Any]:
-        """The step and the name in `label`: ``name`` or ``(offset, name)``."""
+        """The cell and the name in `label`: ``name`` or ``(offset, name)``."""
         if not self.has_offset(label):
             return 0, label
         offset, name = label
@@ -145,16 +145,16 @@ class Layout:
             raise ValueError(
                 f"The offset in {label!r} must have {self.dim} entries."
             )
-        if max(map(abs, offset)) > cell_base(self.dim) // 4:
+        if max(map(abs, offset)) > cell_base(self.dim) // c.LABEL_ROOM:
             raise ValueError(f"The offset in {label!r} is too far away.")
         return int(pack(offset)), name
 
-    def index_code(self, index: int, step: int = 0) -> int | None:
+    def index_code(self, index: int, cell: int = 0) -> int | None:
         """The code of an index, unless it is trivial or inside a factor."""
         variable = int(self.index_variable[index])
         if variable < 0:
             return None
-        return variable + self.count * (int(self.index_cell[index]) + step)
+        return variable + self.count * (int(self.index_cell[index]) + cell)
 
     def index_axes(self, codes: Iterable[int]) -> dict[Hashable, int]:
         """The (index, cell) and the size of each index that codes fuse."""
@@ -164,20 +164,18 @@ class Layout:
             for i in self.fused[code % self.count].tolist()
         }
 
-    def name_at(self, name: Hashable, step: int) -> Hashable:
+    def name_at(self, name: Hashable, cell: int) -> Hashable:
         """An index's name; in another cell, the one from `UnitCell.tile`."""
-        if not step:
-            return name
-        return in_cell(name, unpack(step, self.dim))
+        return in_cell(name, unpack(cell, self.dim)) if cell else name
 
     def labels(self, code: int) -> list[Any]:
         """What the user calls the indices of a code."""
-        step, variable = divmod(int(code), self.count)
+        cell, variable = divmod(int(code), self.count)
         indices = self.fused[variable]
         if not self.dim:
             return [self.names[i] for i in indices]
         return [
-            (unpack(step - self.index_cell[i], self.dim), self.names[i])
+            (unpack(cell - self.index_cell[i], self.dim), self.names[i])
             for i in indices
         ]
 

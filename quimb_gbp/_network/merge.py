@@ -13,19 +13,16 @@ from .._base.backend import Array
 from .._base.clock import check_time
 from .._contract.product import Term
 from .._contract.scaled import contract_terms
+from . import constants as c
 
-#: One factor's tensors with their labels, and its own labels and sizes.
+#: One factor's tensors with their labels, and its labels and sizes.
 Job = tuple[list[Term], dict[Any, int]]
 #: An array, and the logarithm of the scale that was taken out of it.
 Merged = tuple[Array, float]
 
-# Stacking pays when all the labels of a factor span no more than this.
-_SMALL = 2**12
-# The most factors in a stack.
-_STACK = 2**9
-
 
 def merge_all(jobs: Iterable[Job]) -> list[Merged]:
+    """Each job's tensors contracted to its output, in the order given."""
     out: dict[int, Merged] = {}
     alike: dict[Hashable, dict[int, Job]] = {}
     for i, job in enumerate(jobs):
@@ -34,7 +31,7 @@ def merge_all(jobs: Iterable[Job]) -> list[Merged]:
             out[i] = _merge(*job)
             continue
         alike.setdefault(key, {})[i] = job
-        if len(alike[key]) == _STACK:
+        if len(alike[key]) == c.MOST_STACKED:
             out |= _merge_alike(alike.pop(key))
     for stack in alike.values():
         check_time()
@@ -56,7 +53,7 @@ def _pattern(terms: list[Term], output: dict[Any, int]) -> Hashable | None:
     if len(terms) < 2 or any(type(x) is not np.ndarray for x, _ in terms):
         return None
     sizes = {k: n for x, labels in terms for k, n in zip(labels, x.shape)}
-    if math.prod(sizes.values()) > _SMALL:
+    if math.prod(sizes.values()) > c.STACKED_ENTRIES:
         return None
     number = {k: i for i, k in enumerate(sizes)}
     rows = [*(labels for _, labels in terms), output]
@@ -64,20 +61,20 @@ def _pattern(terms: list[Term], output: dict[Any, int]) -> Hashable | None:
 
 
 def _merge_alike(jobs: dict[int, Job]) -> dict[int, Merged]:
+    """Contract jobs of one pattern at once, along a batch index "factor"."""
     terms, output = next(iter(jobs.values()))
-    if len(jobs) < 4:
+    if len(jobs) < c.FEWEST_STACKED:
         return {i: _merge(*job) for i, job in jobs.items()}
     stacked = []
     for k, (_, labels) in enumerate(terms):
-        stack = np.stack([own[k][0] for own, _ in jobs.values()])
+        stack = np.stack([tensors[k][0] for tensors, _ in jobs.values()])
         stacked.append((stack, ["factor", *labels]))
     with np.errstate(all="ignore"):
         stack, log = contract_terms(stacked, {"factor": len(jobs), **output})
         peaks = abs(stack).reshape(len(jobs), -1).max(axis=1)
         logs = (log + np.log(peaks.astype(float))).tolist()
         stack = stack / peaks.reshape(-1, *[1] * len(output))
-    # a factor far below the stack's scale may have lost entries
     return {
-        i: (stack[k], logs[k]) if peaks[k] > 1e-6 else _merge(*job)
+        i: (stack[k], logs[k]) if peaks[k] > c.STACKED_FLOOR else _merge(*job)
         for k, (i, job) in enumerate(jobs.items())
     }

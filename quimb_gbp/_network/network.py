@@ -10,8 +10,9 @@ import numpy as np
 
 from .._base import backend as bk
 from .._base.backend import Array
-from .._base.ragged import Ints, Ragged
+from .._base.ragged import Floats, Ints, Ragged
 from .._contract.product import Term
+from . import constants as c
 from .layout import Layout
 from .source import Source
 from .stacks import Stacks
@@ -21,7 +22,7 @@ from .stacks import Stacks
 class Recipe:
     """How the tensors make up the factors.
 
-    A *label* is an index in some cell: ``index + number of indices * step``.
+    A *label* is an index in some cell: ``index + number of indices * cell``.
     """
 
     #: the label of each axis of each tensor
@@ -33,12 +34,14 @@ class Recipe:
 
     def members(self, source: Source, layer: int) -> Ragged:
         """The tensors in one layer of each factor."""
-        own = np.flatnonzero(source.layer == layer)
-        return Ragged.from_pairs(source.factor[own], own, len(self.plain))
+        tensors = np.flatnonzero(source.layer == layer)
+        return Ragged.from_pairs(
+            source.factor[tensors], tensors, len(self.plain)
+        )
 
     def terms(self, source: Source, tensors: Ints) -> list[Term]:
-        own = np.asarray(tensors).tolist()
-        return [(source.arrays[i], self.labels[i].tolist()) for i in own]
+        """The array and the labels of each of `tensors`."""
+        return [(source.arrays[i], self.labels[i].tolist()) for i in tensors]
 
     def axes(
         self, layout: Layout, factor: int, terms: list[Term]
@@ -47,8 +50,8 @@ class Recipe:
         sizes = {k: n for x, labels in terms for k, n in zip(labels, x.shape)}
         order = []
         for code in layout.scopes[factor].tolist():
-            step, variable = divmod(code, layout.count)
-            shift = len(layout.names) * step
+            cell, variable = divmod(code, layout.count)
+            shift = len(layout.names) * cell
             order += [k + shift for k in layout.fused[variable].tolist()]
         order += self.inner[factor].tolist()
         return {k: sizes[k] for k in order if k in sizes}
@@ -68,9 +71,9 @@ class Network:
     recipe: Recipe
     #: the logarithm of what each layer of each factor has been divided by
     logs: np.ndarray
-    #: if `source` is the user's but balanced: the logarithms that each leg's
-    #: values, and each tensor, were raised by
-    diagonal_gauge: tuple[Ragged, np.ndarray] | None = None
+    #: if `source` is the user's but balanced: ln of what each value of each
+    #: leg, and each tensor as a whole, was multiplied by
+    diagonal_gauge: tuple[Ragged, Floats] | None = None
 
     @property
     def like(self) -> Array:
@@ -92,7 +95,7 @@ class Network:
         inner, sizes = self.recipe.inner, self.layout.index_size
         return inner.reduce(np.multiply, sizes[inner.data], 1)
 
-    def gain(self, tensor: int) -> np.ndarray:
+    def gain(self, tensor: int) -> Floats:
         """What balancing has multiplied each entry of a tensor by."""
         assert self.diagonal_gauge is not None
         legs = range(*self.source.indices.legs.ptr[tensor : tensor + 2])
@@ -115,19 +118,16 @@ class Network:
         as non-negative, or as conjugates, if they are so up to a factor.
         """
         scales = [bk.nonzero(stacks.peaks()) for stacks in self.layers]
-        flat = not self.layout.layered
         if self.source.physical is None and not self.nonnegative:
             for k, stacks in enumerate(self.layers):
                 sums = stacks.scaled(scales[k]).per_array(lambda m: m.sum(1))
                 scales[k] = scales[k] * np.sign(bk.nonzero(sums))
         layers = [t.scaled(scale) for t, scale in zip(self.layers, scales)]
         data = layers[0].data
-        if (
-            flat
-            and bk.is_complex(data)
-            and (abs(data.imag) <= 10 * bk.precision(data) * abs(data)).all()
-        ):
-            layers = [layers[0].holding(data.real)]
+        if not self.layout.layered and bk.is_complex(data):
+            noise = c.NOISE * bk.precision(data) * abs(data)
+            if (abs(data.imag) <= noise).all():
+                layers = [layers[0].holding(data.real)]
         logs = self.logs + np.log(np.array(scales, dtype=complex))
         return replace(self, layers=tuple(layers), logs=logs)
 
@@ -159,11 +159,11 @@ class Network:
         if not self.layout.layered or (axes[:, 0] != axes[:, 1]).any():
             return False
         ket, bra = (bk.detach(stacks.data) for stacks in self.layers)
-        slack = 1e-5 if bk.is_single(ket) else 1e-12
+        slack = c.CONJUGATE_SINGLE if bk.is_single(ket) else c.CONJUGATE_DOUBLE
         return bool(abs(ket.conj() - bra).max() <= slack * abs(ket).max())
 
     @cached_property
-    def density(self) -> np.ndarray:
+    def density(self) -> Floats:
         """The share of each factor's entries that may be non-zero."""
         stacks = self.layers[0]
         if self.layout.layered or bool((stacks.data != 0).all()):

@@ -12,7 +12,7 @@ from .._base import backend as bk
 from .._base.backend import Array
 from .._base.ragged import Ints, Ragged, classify, scramble
 from .layout import Layout
-from .merge import Job, merge_all
+from .merge import merge_all
 from .network import Network, Recipe
 from .source import Source
 from .stacks import Stacks
@@ -23,23 +23,23 @@ class _Legs(NamedTuple):
 
     factor: Ints
     layer: Ints
-    #: the index that owns its bond, and how many cells away that is
+    #: the index that owns its bond, and the cell of that index
     bond: Ints
-    hop: Ints
+    cell: Ints
 
 
 def lay_out(source: Source) -> tuple[Layout, Recipe]:
     """Fuse the indices between factors into variables."""
-    indices, step = source.indices, _centred_steps(source)
+    indices, cell = source.indices, _centred_cells(source)
     axes, total = indices.legs, len(indices.names)
     legs = _Legs(
         axes.spread(source.factor),
         axes.spread(source.layer),
         indices.root[axes.data],
-        step[axes.data],
+        cell[axes.data],
     )
     # one leg for each factor that an index meets
-    meets = classify(scramble(legs.bond, legs.factor, legs.hop))[0]
+    meets = classify(scramble(legs.bond, legs.factor, legs.cell))[0]
     uses = np.bincount(legs.bond, minlength=total)
     in_bra = np.bincount(legs.bond, legs.layer, minlength=total)
     grouped = np.bincount(source.factor) > 1
@@ -48,7 +48,7 @@ def lay_out(source: Source) -> tuple[Layout, Recipe]:
     scopes, count, lone = _scopes(legs, variable, len(grouped))
 
     side = (in_bra[bonds] > 0).astype(np.int64)
-    sizes = np.ones((count, 1 + bool(source.layer.any())), dtype=np.int64)
+    sizes = np.ones((count, source.layer.max() + 1), dtype=np.int64)
     np.multiply.at(sizes, (variable[bonds], side), indices.size[bonds])
     kets_first = bonds[np.argsort(side, kind="stable")]
     layout = Layout(
@@ -59,18 +59,20 @@ def lay_out(source: Source) -> tuple[Layout, Recipe]:
         index_number=indices.number,
         index_size=indices.size,
         index_variable=variable[indices.root],
-        index_cell=step,
+        index_cell=cell,
         index_root=indices.root,
         fused=Ragged.from_pairs(variable[kets_first], kets_first, count),
         tids=source.tids,
         tensor_factor=source.factor,
         tags=source.tags,
     )
+    # the indices that have legs in both layers
     across = meets[((in_bra > 0) & (in_bra < uses))[legs.bond[meets]]]
+    # a lone tensor is plain if each axis wider than 1 is a variable to itself
     wide = legs.factor[indices.size[legs.bond] > 1]
     wide = np.bincount(wide, minlength=len(grouped)) + lone
     return layout, Recipe(
-        labels=axes.holding(legs.bond + total * legs.hop),
+        labels=axes.holding(legs.bond + total * legs.cell),
         plain=(wide == scopes.lengths) & ~grouped,
         inner=Ragged.from_pairs(
             legs.factor[across], legs.bond[across], len(grouped)
@@ -90,7 +92,8 @@ def assemble(
         pieces = [source.arrays[i] for i in first]
         logs.append(np.zeros(len(pieces)))
         joined = np.flatnonzero(~recipe.plain).tolist()
-        jobs = (_job(source, layout, recipe, f, members[f]) for f in joined)
+        terms = ((f, recipe.terms(source, members[f])) for f in joined)
+        jobs = ((t, recipe.axes(layout, f, t)) for f, t in terms)
         for f, (piece, log) in zip(joined, merge_all(jobs)):
             pieces[f], logs[layer][f] = piece, log
         layers.append(_tabulate(pieces, layout, bk.is_boxed(source.like)))
@@ -102,38 +105,35 @@ def assemble(
 def rebuilt(network: Network, tensors: list[Array]) -> Network:
     """`network` as a function of the user's tensors, on the same scales."""
     source, arrays = network.source, list(tensors)
-    if network.diagonal_gauge is not None:
+    logs = network.logs.copy()
+    if (gauge := network.diagonal_gauge) is not None:
         arrays = [x * network.gain(i) for i, x in enumerate(arrays)]
+        np.add.at(logs, (source.layer, source.factor), gauge[1])
     arrays += [bk.to_double(x) for x in source.arrays[len(arrays) :]]
-    fresh = assemble(
-        replace(source, arrays=arrays), (network.layout, network.recipe)
-    )
-    logs = network.logs - fresh.logs
-    if network.diagonal_gauge is not None:
-        np.add.at(
-            logs, (source.layer, source.factor), network.diagonal_gauge[1]
-        )
-    layers = tuple(t.scaled(np.exp(own)) for t, own in zip(fresh.layers, logs))
-    return replace(network, source=fresh.source, layers=layers)
+    source = replace(source, arrays=arrays)
+    fresh = assemble(source, (network.layout, network.recipe))
+    logs -= fresh.logs
+    layers = tuple(t.scaled(np.exp(log)) for t, log in zip(fresh.layers, logs))
+    return replace(network, source=source, layers=layers)
 
 
-def _centred_steps(source: Source) -> Ints:
-    """Count steps from each bond's first factor, so that twins agree."""
+def _centred_cells(source: Source) -> Ints:
+    """Count cells from each bond's first factor, so parallel bonds agree."""
     axes, root = source.indices.legs, source.indices.root
-    step = source.indices.cell
+    cell = source.indices.cell
     if not source.links:
-        return step
+        return cell
     index = root[axes.data]
-    order = np.lexsort((step[axes.data], axes.spread(source.factor), index))
+    order = np.lexsort((cell[axes.data], axes.spread(source.factor), index))
     lead = order[classify(index[order])[0]]
-    origin = np.zeros_like(step)
-    origin[index[lead]] = step[axes.data[lead]]
-    return step - origin[root]
+    origin = np.zeros_like(cell)
+    origin[index[lead]] = cell[axes.data[lead]]
+    return cell - origin[root]
 
 
 def _variables(legs: _Legs, meets: Ints, grouped: Ints, size: Ints) -> Ints:
     """Each index's variable, or -1. Bonds with the same ends share one."""
-    places = scramble(legs.factor[meets], legs.hop[meets])
+    places = scramble(legs.factor[meets], legs.cell[meets])
     ends = Ragged.from_pairs(legs.bond[meets], places, len(size))
     # an index inside a factor of several tensors is summed when they join
     inside = np.zeros(len(size), dtype=bool)
@@ -153,24 +153,17 @@ def _scopes(
     A factor without variables gets one of size 1, so that none is special.
     """
     on = np.flatnonzero(variable[legs.bond] >= 0)
-    factor, own, hop = legs.factor[on], variable[legs.bond[on]], legs.hop[on]
-    once = classify(scramble(factor, own, hop))[0]
+    factor, var, cell = legs.factor[on], variable[legs.bond[on]], legs.cell[on]
+    once = classify(scramble(factor, var, cell))[0]
     lone = np.bincount(factor, minlength=factors) == 0
     real = int(variable.max(initial=-1)) + 1
     count = real + int(lone.sum())
     scopes = Ragged.from_pairs(
         np.concatenate([factor[once], np.flatnonzero(lone)]),
-        np.concatenate([(own + count * hop)[once], np.arange(real, count)]),
+        np.concatenate([(var + count * cell)[once], np.arange(real, count)]),
         factors,
     )
     return scopes, count, lone
-
-
-def _job(
-    source: Source, layout: Layout, recipe: Recipe, factor: int, tensors: Ints
-) -> Job:
-    terms = recipe.terms(source, tensors)
-    return terms, recipe.axes(layout, factor, terms)
 
 
 def _tabulate(pieces: list[Array], layout: Layout, live: bool) -> Stacks:

@@ -13,31 +13,26 @@ import numpy as np
 
 from .._base import backend as bk
 from .._base.ragged import Ints, components, pointers
+from . import constants as c
 from .network import Network
-
-# The blocks of a finite sum reach at least this share of its bonds.
-_MOST = 0.9
-
-#: Pairs of nodes. A node is one value of one variable.
-Edges = tuple[Ints, Ints]
 
 
 def count_sectors(network: Network) -> int:
     """How many blocks reach nearly every bond: of the ket, in two layers."""
     layout, sizes = network.layout, network.layout.axes[:, 0]
-    # an SVD, as in splitting a gate, leaves rounding error between the blocks
-    noise = 0 if network.nonnegative else 500 * bk.precision(network.like)
+    rounding = 0 if network.nonnegative else bk.precision(network.like)
+    noise = c.SECTOR_NOISE * rounding
     if bool((abs(network.like) > noise).all()) or sizes.max() == 1:
         return 1
     owner = np.repeat(np.arange(layout.count), sizes)
-    found = list(_allowed_pairs(network, noise))
-    if not any(splits.any() for _, splits in found):
+    pairs = list(_allowed_pairs(network, noise))
+    if not any(splits.any() for _, _, splits in pairs):
         return 1
-    a, b, splits = map(np.concatenate, zip(*((*e, s) for e, s in found)))
+    a, b, splits = map(np.concatenate, zip(*pairs))
     # the largest set of variables whose blocks are tied to each other's
     group = components(owner[a[splits]], owner[b[splits]], layout.count)
     tied = group == np.bincount(group).argmax()
-    if tied.sum() < (1 if layout.dim else _MOST) * (sizes > 1).sum():
+    if tied.sum() < (1 if layout.dim else c.SECTOR_SHARE) * (sizes > 1).sum():
         return 1
     # in a cell, any factor that mixes the blocks is on every path between them
     inside = tied[owner[a]] & (splits | bool(layout.dim))
@@ -48,10 +43,11 @@ def count_sectors(network: Network) -> int:
 
 def _allowed_pairs(
     network: Network, noise: float
-) -> Iterator[tuple[Edges, Ints]]:
-    """The values that two axes of a factor can have together.
+) -> Iterator[tuple[Ints, Ints, Ints]]:
+    """The pairs of nodes that two axes of a factor can have together.
 
-    With each pair comes whether those two axes fall into blocks.
+    A node is one value of one variable. The third array says, for each pair,
+    whether those two axes fall into blocks.
     """
     layout = network.layout
     start = pointers(layout.axes[:, 0])
@@ -64,8 +60,8 @@ def _allowed_pairs(
             others = set(range(1, allowed.ndim)) - {i + 1, j + 1}
             both = np.asarray(allowed.any(tuple(others)))
             member, a, b = np.nonzero(both)
-            edges = first[member, i] + a, first[member, j] + b
-            yield edges, _has_blocks(both)[member]
+            splits = _has_blocks(both)[member]
+            yield first[member, i] + a, first[member, j] + b, splits
 
 
 def _has_blocks(allowed: Ints) -> Ints:

@@ -14,12 +14,11 @@ import quimb.tensor as qtn
 class SiteNames:
     """What quimb calls the sites of a network, formatted when it is needed."""
 
-    def __init__(self, tn: Any, tensors: int) -> None:
+    def __init__(self, tn: qtn.TensorNetwork, tensors: int) -> None:
         self.one_each = getattr(tn, "nsites", None) == tensors
         self._sites = tuple(getattr(tn, "sites", ()))
-        self._tag, self._ind = (
-            getattr(tn, name, None) for name in ("site_tag_id", "site_ind_id")
-        )
+        self._tag = getattr(tn, "site_tag_id", None)
+        self._ind = getattr(tn, "site_ind_id", None)
         self._ind = self._ind or getattr(tn, "upper_ind_id", None)
         # lattices have one field for each coordinate
         self._spread = isinstance(
@@ -53,15 +52,12 @@ class SiteNames:
     def _formatted(self, pattern: str | None) -> dict[Hashable, str]:
         if pattern is None:
             return {}
-        return {
-            site: pattern.format(*site)
-            if self._spread
-            else pattern.format(site)
-            for site in self._sites
-        }
+        if self._spread:
+            return {site: pattern.format(*site) for site in self._sites}
+        return {site: pattern.format(site) for site in self._sites}
 
 
-def _sides(tn: Any) -> list[tuple[int, bool]]:
+def _sides(tn: qtn.TensorNetwork) -> list[tuple[int, bool]]:
     """The length of each side of a lattice, and whether it is periodic."""
     if isinstance(tn, qtn.TensorNetwork1D):
         return [(tn.L, bool(getattr(tn, "cyclic", False)))]

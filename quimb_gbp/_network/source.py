@@ -15,9 +15,9 @@ import quimb.tensor as qtn
 from .._base import backend as bk
 from .._base.backend import Array
 from .._base.budget import Budget
-from .._base.ragged import Ints, Ragged, classify, components, pointers
+from .._base.ragged import Floats, Ints, Ragged, classify, components, pointers
 from .arrays import dense_arrays
-from .cell import UnitCell, as_network
+from .cell import Link, UnitCell, as_network
 from .layers import find_layers, ket_factors, norm_tensors, physical_inds
 from .layout import pack
 from .site_names import SiteNames
@@ -42,7 +42,7 @@ class Indices:
         cls,
         inds: Sequence[Sequence[Hashable]],
         shapes: Iterable[Iterable[int]],
-        links: Sequence[Any],
+        links: Sequence[Link],
     ) -> Indices:
         flat = list(chain.from_iterable(inds))
         names = list(dict.fromkeys(flat))
@@ -60,10 +60,10 @@ class Indices:
                 f"{given[legs.data == legs.data[leg]].tolist()}. They must be "
                 "equal and positive."
             )
-        root, step = np.arange(len(names)), np.zeros(len(names), np.int64)
+        root, cell = np.arange(len(names)), np.zeros(len(names), np.int64)
         for a, b, offset in links:
-            root[number[b]], step[number[b]] = number[a], -pack(offset)
-        return cls(names, number, size, legs, root, step)
+            root[number[b]], cell[number[b]] = number[a], -pack(offset)
+        return cls(names, number, size, legs, root, cell)
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,7 +83,7 @@ class Source:
     indices: Indices
     factor: Ints
     layer: Ints
-    links: list[Any]
+    links: list[Link]
     #: the base-10 logarithm of a prefactor
     exponent: Any
     #: the indices that join a norm's ket to its bra; None if it is no norm
@@ -92,7 +92,7 @@ class Source:
     #: whether its value is known to be positive, as a norm is
     is_norm: bool
     #: simple update's weights on some bonds, which the arrays include
-    weights: dict[Hashable, np.ndarray] = field(default_factory=dict)
+    weights: dict[Hashable, Floats] = field(default_factory=dict)
 
     @property
     def dim(self) -> int:
@@ -121,9 +121,8 @@ class Source:
         arrays = self.arrays
         if self.is_live:
             arrays = [bk.detach(x) for x in arrays]
-            if ar.infer_backend(arrays[0]) == "jax" and not any(
-                map(bk.is_traced, arrays)
-            ):
+            is_jax = ar.infer_backend(arrays[0]) == "jax"
+            if is_jax and not any(map(bk.is_traced, arrays)):
                 # each step of an optimisation would compile for seconds
                 arrays = [bk.to_numpy(x) for x in arrays]
         return replace(self, arrays=arrays, exponent=0.0)
@@ -191,34 +190,29 @@ def read_source(
     if gauges is not None:
         weights = bond_weights(tn, gauges)
         arrays = with_weights(arrays, source.inds, weights)
-        known = {ix: bk.detach(w) for ix, w in weights.items()}
-        known = {
-            k: bk.to_numpy(w) for k, w in known.items() if not bk.is_live(w)
-        }
-        source = replace(source, weights=known)
-    conjugates = [bk.conj(x) for x in arrays * norm]
-    return replace(source, arrays=arrays + conjugates)
+        for ix, w in weights.items():
+            if not bk.is_live(w := bk.detach(w)):
+                source.weights[ix] = bk.to_numpy(w)
+    if norm:
+        arrays = arrays + [bk.conj(x) for x in arrays]
+    return replace(source, arrays=arrays)
 
 
-def _traced(rho: Any, flat: Source) -> Source:
+def _traced(rho: qtn.TensorNetworkGenOperator, flat: Source) -> Source:
     """An operator as one layer, and identities that close it as the other."""
-    upper = {
-        rho.lower_ind(site): rho.upper_ind(site)
-        for site in rho.gen_sites_present()
-    }
+    sites = rho.gen_sites_present()
+    upper = {rho.lower_ind(site): rho.upper_ind(site) for site in sites}
     arrays, inds = [], []
-    for own, x in zip(flat.inds, flat.arrays):
-        lower = [k for k in own if k in upper]
-        shape = [x.shape[own.index(k)] for k in lower]
+    for labels, x in zip(flat.inds, flat.arrays):
+        lower = [k for k in labels if k in upper]
+        shape = [x.shape[labels.index(k)] for k in lower]
         eye = np.eye(math.prod(shape)).reshape(shape * 2)
         arrays.append(bk.convert(eye, bk.detach(x)))
         inds.append((*lower, *(upper[k] for k in lower)))
     count = len(flat.tids)
-    both = flat.remade(
-        [*range(count)] * 2, flat.arrays + arrays, flat.inds + inds
-    )
+    origin = [*range(count)] * 2
     return replace(
-        both,
+        flat.remade(origin, flat.arrays + arrays, flat.inds + inds),
         tids=flat.tids + [-1 - tid for tid in flat.tids],
         factor=np.tile(_closed_factors(rho, upper), 2),
         layer=np.repeat([0, 1], count),
@@ -228,29 +222,29 @@ def _traced(rho: Any, flat: Source) -> Source:
     )
 
 
-def _closed_factors(rho: Any, upper: dict[Hashable, Hashable]) -> Ints:
+def _closed_factors(
+    rho: qtn.TensorNetworkGenOperator, upper: dict[Hashable, Hashable]
+) -> Ints:
     """An operator's factors, with both indices of each site in one."""
     factor = ket_factors(rho, list(rho.tensor_map.values()))
-    own = dict(zip(rho.tensor_map, factor.tolist()))
+    of_tid = dict(zip(rho.tensor_map, factor.tolist()))
     a, b = (
-        np.array([own[next(iter(rho.ind_map[ix]))] for ix in side], np.int64)
+        np.array([of_tid[next(iter(rho.ind_map[ix]))] for ix in side], int)
         for side in (upper.keys(), upper.values())
     )
     return classify(components(a, b, len(factor))[factor])[1]
 
 
 def _read(
-    cell: Any, output_inds: Any, norm: bool
-) -> tuple[Source, dict[int, Any]]:
+    cell: Any, output_inds: Iterable[Hashable] | None, norm: bool
+) -> tuple[Source, dict[int, qtn.Tensor]]:
     """The source, and the user's tensors: for a norm, only the ket's."""
     tn = cell
     links: list[Any] = []
     if isinstance(cell, UnitCell):
         tn, links = cell.tn, list(cell.links)
-    if (
-        not bk.is_traced(tn.exponent)
-        and not float(bk.detach(tn.exponent)) < math.inf
-    ):
+    exponent = tn.exponent
+    if not (bk.is_traced(exponent) or float(bk.detach(exponent)) < math.inf):
         raise ValueError(
             f"The network's exponent is {tn.exponent}. Set tn.exponent to a "
             "finite number."
@@ -262,37 +256,38 @@ def _read(
         tensors, names = norm_tensors(tensors, physical, tn.ind_map)
     else:
         _require_closed(tn, links, output_inds)
-    own = list(tensors.values())
-    tids, inds = list(tensors), [t.inds for t in own]
-    tags, shapes = [t.tags for t in own], [t.data.shape for t in own]
+    given = list(tensors.values())
+    tids, inds = list(tensors), [t.inds for t in given]
+    tags, shapes = [t.tags for t in given], [t.data.shape for t in given]
     if norm:
         tids += [-1 - tid for tid in tids]
         tags = [[*row, tag] for tag in ("KET", "BRA") for row in tags]
         inds += [tuple(names.get(ix, ix) for ix in row) for row in inds]
         links += [(names[a], names[b], offset) for a, b, offset in links]
-        factor = np.tile(ket_factors(tn, own), 2)
-        layer = np.repeat([0, 1], len(own))
+        shapes, exponent = shapes + shapes, 2 * exponent
+        factor = np.tile(ket_factors(tn, given), 2)
+        layer = np.repeat([0, 1], len(given))
     else:
-        flat = np.arange(len(own)), np.zeros(len(own), dtype=np.int64)
+        flat = np.arange(len(given)), np.zeros(len(given), dtype=np.int64)
         factor, layer = (not links and find_layers(tn)) or flat
     source = Source(
         tids,
         tags,
         inds,
         arrays=[],
-        indices=Indices.of(inds, shapes * (1 + norm), links),
+        indices=Indices.of(inds, shapes, links),
         factor=factor,
         layer=layer,
         links=links,
-        exponent=(1 + norm) * tn.exponent,
+        exponent=exponent,
         physical=physical,
-        sites=SiteNames(tn, len(own)),
+        sites=SiteNames(tn, len(given)),
         is_norm=norm,
     )
     return source, tensors
 
 
-def _require_closed(tn: Any, links: list[Any], output_inds: Any) -> None:
+def _require_closed(tn: Any, links: list[Link], output_inds: Any) -> None:
     if output_inds is not None and len(tuple(output_inds)):
         raise ValueError(
             "output_inds must be (), which sums over all indices. For the "

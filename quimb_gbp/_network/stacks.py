@@ -9,7 +9,7 @@ import numpy as np
 
 from .._base import backend as bk
 from .._base.backend import Array
-from .._base.ragged import Ints, Ragged, pointers
+from .._base.ragged import Floats, Ints, Ragged, pointers
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,8 +29,7 @@ class Stacks:
         start, size = np.empty((2, len(blocks.data)), dtype=np.int64)
         start[blocks.data] = pointers(widths)[:-1]
         size[blocks.data] = widths
-        xp = bk.namespace(max(matrices, key=bk.is_boxed))
-        data = xp.concatenate([m.reshape(-1) for m in matrices])
+        data = bk.concatenate([m.reshape(-1) for m in matrices])
         return cls(data, blocks, start, size)
 
     def __getitem__(self, i: int) -> Array:
@@ -56,14 +55,9 @@ class Stacks:
 
     def scaled(self, scale: np.ndarray) -> Stacks:
         """Each array divided by its own number."""
-        return self.from_blocks(
-            self.blocks,
-            [
-                matrix / bk.convert(scale[members, None], matrix)
-                for members, matrix in self.matrices()
-            ],
-        )
+        rows = [m / bk.convert(scale[i, None], m) for i, m in self.matrices()]
+        return self.holding(bk.concatenate([m.reshape(-1) for m in rows]))
 
-    def peaks(self) -> np.ndarray:
+    def peaks(self) -> Floats:
         """The largest modulus in each array."""
         return self.per_array(lambda m: bk.largest(abs(m), 1)).astype(float)

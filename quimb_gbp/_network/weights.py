@@ -24,8 +24,8 @@ def bond_weights(tn: Any, gauges: Any) -> dict[Hashable, Array]:
         for k, ix in enumerate(tensors[0].inds):
             if ix in gauges:
                 gauges[f"{kind}:{k}"] = gauges[ix]
-    own = cell.tn if isinstance(cell, UnitCell) else cell
-    bonds = set(own.inner_inds())
+    network = cell.tn if isinstance(cell, UnitCell) else cell
+    bonds = set(network.inner_inds())
     for a, b, _ in getattr(cell, "links", ()):
         bonds |= {a, b}
         if a in gauges or b in gauges:
@@ -37,12 +37,11 @@ def bond_weights(tn: Any, gauges: Any) -> dict[Hashable, Array]:
             "the gauges that simple update gave together."
         )
     for ix, w in weights.items():
-        if getattr(w, "shape", None) != (own.ind_size(ix),) or (
-            len(own.ind_map[ix]) > 2
-        ):
+        size, ends = network.ind_size(ix), len(network.ind_map[ix])
+        if getattr(w, "shape", None) != (size,) or ends > 2:
             raise ValueError(
-                f"gauges[{ix!r}] must be an array of {own.ind_size(ix)} "
-                "weights, on a bond between two tensors."
+                f"gauges[{ix!r}] must be an array of {size} weights, on a "
+                "bond between two tensors."
             )
         known = np.ones(1) if bk.is_traced(w) else bk.to_numpy(w)
         if not (np.isfinite(known) & (known == abs(known))).all():
@@ -60,11 +59,11 @@ def with_weights(
     weights: dict[Hashable, Array],
 ) -> list[Array]:
     """New arrays, with the root of each weight on both ends of its bond."""
-    found = []
-    for x, own in zip(arrays, inds):
-        for axis, ix in enumerate(own, 1):
+    weighted = []
+    for x, labels in zip(arrays, inds):
+        for axis, ix in enumerate(labels, 1):
             if ix in weights:
                 root = bk.convert(weights[ix], x) ** 0.5
-                x = x * root.reshape([-1] + [1] * (len(own) - axis))
-        found.append(x)
-    return found
+                x = x * root.reshape([-1] + [1] * (len(labels) - axis))
+        weighted.append(x)
+    return weighted

@@ -12,12 +12,21 @@ from typing import Any
 import numpy as np
 
 from .._base.budget import Budget
-from .._base.ragged import Ints, Ragged, classify, scramble
+from .._base.ragged import Ints, Ragged, classify, pointers, scramble
 from .._network.coordinates import find_coordinates
 from .._network.layout import Layout, pack
-from .cages import MOST_FACES, cages
+from . import constants as c
+from .cages import cages
 from .rings import loops, plaquettes
-from .sets import contained, distinct, holders, maximal, overlaps, pair_count
+from .sets import (
+    contained,
+    distinct,
+    maximal,
+    overlaps,
+    pair_count,
+    transposed,
+    unions,
+)
 
 
 class Builder(ABC):
@@ -30,19 +39,24 @@ class Builder(ABC):
 
 def variables_of(legs: Ragged, layout: Layout, kind: str) -> Ragged:
     """The R1 or R2 region of each row of leg codes."""
-    scopes = layout.scopes
-    step, leg = np.divmod(legs.data, len(scopes.data))
     if kind == "r1":
-        return legs.holding(scopes.data[leg] + layout.count * step).as_sets()
-    factors = legs.holding(scopes.owner[leg] + len(scopes) * step)
-    return of_factors(factors.as_sets(), layout)
+        return _per_leg(legs, layout.scopes.data, layout.count)
+    return of_factors(_factors_of(legs, layout), layout)
+
+
+def _factors_of(legs: Ragged, layout: Layout) -> Ragged:
+    return _per_leg(legs, layout.scopes.owner, len(layout.scopes))
+
+
+def _per_leg(legs: Ragged, items: Ints, count: int) -> Ragged:
+    """Each row as the set of codes ``items[leg] + count * cell``."""
+    cell, leg = np.divmod(legs.data, len(items))
+    return legs.holding(items[leg] + count * cell).as_sets()
 
 
 def of_factors(factors: Ragged, layout: Layout) -> Ragged:
     """All variables of each row of factor codes."""
-    step, factor = np.divmod(factors.data, len(layout.scopes))
-    each = layout.scopes.take(factor).shifted(layout.count * step)
-    return Ragged(each.ptr[factors.ptr], each.data).as_sets()
+    return unions(factors, layout.scopes, layout.count).as_sets()
 
 
 def with_loose_faces(closed: Ragged, rings: Ragged, layout: Layout) -> Ragged:
@@ -57,7 +71,8 @@ def _require_kind(kind: str) -> None:
         raise ValueError(f"kind must be 'r1' or 'r2', not {kind!r}.")
 
 
-def _counts(name: str, value: Any, least: int) -> tuple[int, ...]:
+def _integers(name: str, value: Any, least: int) -> tuple[int, ...]:
+    """One integer or several as a tuple, each at least `least`."""
     values = tuple(value) if isinstance(value, Iterable) else (value,)
     if not values or not all(
         isinstance(v, numbers.Integral) and int(v) >= least for v in values
@@ -89,12 +104,8 @@ class Stars(Builder):
 def stars(rings: Ragged, layout: Layout) -> Ragged:
     """For each variable, the R1 regions of all its plaquettes together."""
     faces = variables_of(rings, layout, "r1")
-    around = holders(faces, layout.count)
-    code = faces.data[around.data]
-    each = faces.take(faces.owner[around.data]).shifted(
-        code % layout.count - code
-    )
-    return Ragged(each.ptr[around.ptr], each.data).as_sets()
+    around = transposed(faces, layout.count)
+    return unions(around, faces, layout.count).as_sets()
 
 
 @dataclass(frozen=True)
@@ -113,12 +124,12 @@ class Loops(Builder):
     kind: str = "r2"
 
     def __post_init__(self) -> None:
-        _counts("max_length", [self.max_length], 2)
+        _integers("max_length", [self.max_length], 2)
         _require_kind(self.kind)
 
     def _build(self, layout: Layout, budget: Budget) -> Ragged:
-        found = loops(layout, self.max_length, budget)
-        return variables_of(found, layout, self.kind)
+        rings = loops(layout, self.max_length, budget)
+        return variables_of(rings, layout, self.kind)
 
 
 @dataclass(frozen=True)
@@ -140,7 +151,7 @@ class Cages(Builder):
 
     def __post_init__(self) -> None:
         if self.sizes is not None:
-            _counts("sizes", self.sizes, 1)
+            _integers("sizes", self.sizes, 1)
         _require_kind(self.kind)
 
     def _build(self, layout: Layout, budget: Budget) -> Ragged:
@@ -148,18 +159,16 @@ class Cages(Builder):
         closed = cages(rings, layout)
         if not len(closed):
             raise ValueError(
-                f"The network has no cage of up to {MOST_FACES} plaquettes, "
+                f"The network has no cage of up to {c.MOST_FACES} plaquettes, "
                 "so it has no voxels. Use 'r1' or 'r2'."
             )
         if self.sizes is not None:
             # the sites are the tensors, or else the hyper-indices
-            step, leg = np.divmod(closed.data, len(layout.scopes.data))
-            tensors = layout.scopes.owner[leg] + len(layout.scopes) * step
             sites = np.minimum(
-                closed.holding(tensors).as_sets().lengths,
+                _factors_of(closed, layout).lengths,
                 variables_of(closed, layout, "r1").lengths,
             )
-            closed = closed.take(np.isin(sites, _counts("", self.sizes, 1)))
+            closed = closed.take(np.isin(sites, _integers("", self.sizes, 1)))
             if not len(closed):
                 raise ValueError(
                     f"No cage has sizes={self.sizes!r}. The cages here have "
@@ -198,7 +207,7 @@ class Joined(Builder):
     size: int = 2
 
     def __post_init__(self) -> None:
-        _counts("size", [self.size], 1)
+        _integers("size", [self.size], 1)
         if not isinstance(self.regions, Builder) and (
             not isinstance(self.regions, str) or self.regions not in NAMED
         ):
@@ -214,43 +223,36 @@ class Joined(Builder):
         base = maximal(builder._build(layout, budget).as_sets(), count)
         if not len(base):
             return base
-        budget.require(
-            "Joining these regions", 64 * pair_count(base, base, count)
-        )
-        placed, pieces = zip(*overlaps(base, base, count))
-        a, b, shift = map(np.concatenate, zip(*placed))
-        shared = Ragged.join(pieces)
-        # number codes by their place, to compare only one region's overlaps
-        owner = shared.spread(a)
-        shared = shared.holding(
-            base.ptr[owner] + base.locate(owner, shared.data)
-        )
-        near = shared.lengths < base.lengths[a]
-        inside = contained(shared, shared, len(base.data))
-        larger = shared.lengths[inside.outer] > shared.lengths[inside.inner]
-        near[inside.inner[larger & near[inside.outer]]] = False
-        n = len(base)
-        beside = Ragged.from_pairs(
-            a[near], (b + n * (shift // count))[near], n
-        )
-
+        need = c.JOIN_BYTES * pair_count(base, base, count)
+        budget.require("Joining these regions", need)
+        beside, n = _neighbours(base, count), len(base)
         # a group is a row of codes over the base regions
-        groups = Ragged(np.arange(n + 1), np.arange(n))
+        groups = Ragged.groups(np.arange(n))
         for _ in range(self.size - 1):
-            step, member = np.divmod(groups.data, n)
-            extra = beside.take(member).shifted(n * step)
-            need = 64.0 * len(extra.data) * self.size * base.lengths.max()
-            budget.require("Joining these regions", need)
-            old = groups.take(extra.spread(groups.owner))
-            grown = Ragged.from_pairs(
-                np.concatenate([old.owner, np.arange(len(old))]),
-                np.concatenate([old.data, extra.data]),
-                len(old),
-            )
-            groups = maximal(Ragged.join([groups, grown.as_sets()]), n)
-        step, member = np.divmod(groups.data, n)
-        each = base.take(member).shifted(count * step)
-        return Ragged(each.ptr[groups.ptr], each.data)
+            extra = unions(groups, beside, n)
+            codes = len(extra.data) * self.size * base.lengths.max()
+            budget.require("Joining these regions", c.JOIN_BYTES * codes)
+            old = groups.take(extra.owner)
+            grown = np.insert(old.data, old.ptr[1:], extra.data)
+            larger = Ragged(pointers(old.lengths + 1), grown).as_sets()
+            groups = maximal(Ragged.join([groups, larger]), n)
+        return unions(groups, base, count)
+
+
+def _neighbours(regions: Ragged, count: int) -> Ragged:
+    """The codes of each region's neighbours: those with a maximal overlap."""
+    placed, pieces = zip(*overlaps(regions, regions, count))
+    a, b, shift = map(np.concatenate, zip(*placed))
+    shared, n = Ragged.join(pieces), len(regions)
+    # number codes by their place, to compare only one region's overlaps
+    owner = shared.spread(a)
+    places = regions.ptr[owner] + regions.locate(owner, shared.data)
+    shared = shared.holding(places)
+    near = shared.lengths < regions.lengths[a]
+    inside = contained(shared, shared, len(regions.data))
+    larger = shared.lengths[inside.outer] > shared.lengths[inside.inner]
+    near[inside.inner[larger & near[inside.outer]]] = False
+    return Ragged.from_pairs(a[near], (b + n * (shift // count))[near], n)
 
 
 @dataclass(frozen=True)
@@ -269,7 +271,7 @@ class Windows(Builder):
     shape: int | Sequence[int]
 
     def __post_init__(self) -> None:
-        _counts("shape", self.shape, 1)
+        _integers("shape", self.shape, 1)
 
     def _build(self, layout: Layout, budget: Budget) -> Ragged:
         if not layout.dim:
@@ -296,7 +298,7 @@ class Blocks(Builder):
     shape: int | Sequence[int]
 
     def __post_init__(self) -> None:
-        _counts("shape", self.shape, 1)
+        _integers("shape", self.shape, 1)
 
     def _build(self, layout: Layout, budget: Budget) -> Ragged:
         if layout.dim:
@@ -308,7 +310,7 @@ class Blocks(Builder):
 
 
 def _fit(shape: int | Sequence[int], dim: int) -> Ints:
-    counts = _counts("shape", shape, 1)
+    counts = _integers("shape", shape, 1)
     if isinstance(shape, Iterable) and len(counts) != dim:
         raise ValueError(
             f"shape={shape!r} does not fit a lattice of {dim} dimensions."
@@ -316,7 +318,10 @@ def _fit(shape: int | Sequence[int], dim: int) -> Ints:
     return np.broadcast_to(counts, dim)
 
 
-def _boxes(layout: Layout, shape: Any, sliding: bool) -> Ragged:
+def _boxes(
+    layout: Layout, shape: int | Sequence[int], sliding: bool
+) -> Ragged:
+    """The variables of boxes of sites: at every place, or side by side."""
     where = find_coordinates(layout)
     if where is None:
         raise ValueError(
@@ -325,16 +330,16 @@ def _boxes(layout: Layout, shape: Any, sliding: bool) -> Ragged:
         )
     sites = where.variables if where.on_variables else where.factors
     extent, cyclic = where.extent, where.wraps.any(axis=0)
-    shape = np.minimum(_fit(shape, len(extent)), extent)
+    box = np.minimum(_fit(shape, len(extent)), extent)
     site = np.arange(len(sites))
     if sliding:
-        inside = np.array(list(product(*map(range, shape))))
+        inside = np.array(list(product(*map(range, box))))
         corner = (sites[:, None] - inside).reshape(-1, len(extent))
         corner = np.where(cyclic, corner % extent, corner)
-        fits = (cyclic | ((corner >= 0) & (corner + shape <= extent))).all(1)
+        fits = (cyclic | ((corner >= 0) & (corner + box <= extent))).all(1)
         corner, site = corner[fits], np.repeat(site, len(inside))[fits]
     else:
-        corner = sites // shape
+        corner = sites // box
     boxes = Ragged.from_pairs(classify(scramble(*corner.T))[1], site, 0)
     if where.on_variables:
         return distinct(boxes.as_sets(), layout.count)

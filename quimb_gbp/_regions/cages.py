@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 import numpy as np
 
 from .._base.clock import check_time
@@ -11,26 +9,9 @@ from .._base.compiled import compiled, helper
 from .._base.errors import TooLargeError
 from .._base.ragged import Ints, Ragged
 from .._network.layout import Layout
-from .sets import contained, distinct, holders
-
-#: The most plaquettes that a cage may have.
-MOST_FACES = 8
-# The search from one plaquette gives up after this many steps.
-_STEPS = 200_000
-# It returns to Python, and so to the clock, after this many plaquettes.
-_STARTS = 32
-
-
-class _Faces(NamedTuple):
-    """The plaquettes, and the ways to look them up by a leg."""
-
-    #: each plaquette's leg codes
-    ptr: Ints
-    codes: Ints
-    #: for each leg, its places in `codes`; and each place's plaquette
-    place_ptr: Ints
-    places: Ints
-    owner: Ints
+from . import constants as c
+from .constants import CAGE_STEPS
+from .sets import Incidence, contained, distinct, unions
 
 
 def cages(rings: Ragged, layout: Layout) -> Ragged:
@@ -41,83 +22,72 @@ def cages(rings: Ragged, layout: Layout) -> Ragged:
     stops once it lies in two cages.
     """
     legs = len(layout.scopes.data)
-    found = Ragged.from_rows([])
     if not len(rings):
-        return found
-    sides = np.zeros(len(rings), dtype=np.int64)
-    for faces in range(3, MOST_FACES + 1):
-        out = _surfaces(rings, legs, np.flatnonzero(sides < 2), faces)
-        walls = rings.take(out[:, 0].ravel()).shifted(out[:, 1].ravel())
-        closed = distinct(
-            Ragged(walls.ptr[::faces], walls.data).as_sets(), legs
-        )
+        return rings
+    sides, smallest = np.zeros(len(rings), dtype=np.int64), []
+    for faces in range(3, c.MOST_FACES + 1):
+        walls = _surfaces(rings, legs, np.flatnonzero(sides < 2), faces)
+        closed = distinct(unions(walls, rings, legs).as_sets(), legs)
         inside = contained(closed, rings, legs)
         whole = np.bincount(inside.outer, minlength=len(closed)) == faces
-        sides += np.bincount(
-            inside.inner[whole[inside.outer]], minlength=len(rings)
-        )
-        found = Ragged.join([found, closed.take(whole)])
-    return found
+        np.add.at(sides, inside.inner[whole[inside.outer]], 1)
+        smallest.append(closed.take(whole))
+    return Ragged.join(smallest)
 
 
-def _surfaces(rings: Ragged, legs: int, starts: Ints, faces: int) -> Ints:
-    """The plaquettes and their shifts in each closed surface at `starts`."""
-    places, longest = holders(rings, legs), int(rings.lengths.max())
-    known = _Faces(rings.ptr, rings.data, places.ptr, places.data, rings.owner)
-    found = [np.empty(0, np.int64)]
-    for done in range(0, len(starts), _STARTS):
+def _surfaces(rings: Ragged, legs: int, starts: Ints, faces: int) -> Ragged:
+    """The plaquette codes of each closed surface of `faces` at `starts`."""
+    graph, longest = Incidence.of(rings, legs), int(rings.lengths.max())
+    batches = [np.empty(0, np.int64)]
+    for done in range(0, len(starts), c.CAGE_STARTS):
         check_time()
-        part = starts[done : done + _STARTS]
-        surfaces, finished = _search(known, part, faces, longest)
+        part = starts[done : done + c.CAGE_STARTS]
+        surfaces, finished = _search(graph, part, faces, longest)
         if not finished:
             raise TooLargeError(
                 "The plaquettes overlap too densely for a search for cages. "
                 "Use regions='auto', or give the regions as a list."
             )
-        found.append(surfaces)
-    return np.concatenate(found).reshape(-1, 2, faces)
+        batches.append(surfaces)
+    codes = np.concatenate(batches)
+    return Ragged(np.arange(0, len(codes) + 1, faces), codes)
 
 
 @compiled
 def _search(
-    known: _Faces, starts: Ints, faces: int, longest: int
+    graph: Incidence, starts: Ints, faces: int, longest: int
 ) -> tuple[Ints, bool]:
     """Close surfaces depth first, and say whether the search finished.
 
     A leg is *open* while one face has it. Each step tries the faces that
     would close the first open leg, as one folds up a cube from a square.
     """
-    legs, out = len(known.place_ptr) - 1, [0][:0]
+    legs, rings = len(graph.holder_ptr) - 1, len(graph.ptr) - 1
+    out = [0][:0]  # empty, but of a type that numba can infer
     # the legs of the faces so far, and where each has its second copy
     codes, partner = np.empty((2, faces * longest), np.int64)
-    # by depth: its face, the legs before it, the leg to close, the next try
-    ring, shift, size, target, cursor = np.zeros((5, faces), np.int64)
+    # by depth: its face, the legs before it, the leg to close, the tries left
+    chosen, size, target, cursor, stop = np.zeros((5, faces), np.int64)
     for start in starts:
-        ring[0], depth = start, 0
-        for _ in range(_STEPS):
-            face = known.codes[
-                known.ptr[ring[depth]] : known.ptr[ring[depth] + 1]
-            ]
-            loose, first = _add(
-                face, shift[depth], size[depth], codes, partner
-            )
+        chosen[0], depth = start, 0
+        for _ in range(CAGE_STEPS):
+            cell, ring = divmod(chosen[depth], rings)
+            face = graph.items[graph.ptr[ring] : graph.ptr[ring + 1]]
+            loose, first = _add(face, legs * cell, size[depth], codes, partner)
             if loose == 0 and depth + 1 == faces:
-                out += list(ring) + list(shift)
+                out += list(chosen)
             elif 0 < loose <= (faces - depth - 1) * longest:
                 depth += 1
                 size[depth], target[depth] = size[depth - 1] + len(face), first
-                cursor[depth] = known.place_ptr[first % legs]
-            while (
-                depth
-                and cursor[depth] == known.place_ptr[target[depth] % legs + 1]
-            ):
+                cursor[depth] = graph.holder_ptr[first % legs]
+                stop[depth] = graph.holder_ptr[first % legs + 1]
+            while depth and cursor[depth] == stop[depth]:
                 depth -= 1
             if not depth:
                 break
-            place = known.places[cursor[depth]]
+            shift = rings * (target[depth] // legs)
+            chosen[depth] = graph.holders[cursor[depth]] + shift
             cursor[depth] += 1
-            ring[depth] = known.owner[place]
-            shift[depth] = target[depth] - known.codes[place]
         else:
             return np.array(out), False
     return np.array(out), True

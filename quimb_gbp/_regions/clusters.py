@@ -8,9 +8,8 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
 
@@ -19,12 +18,10 @@ from .._base.clock import check_time
 from .._base.errors import TooLargeError
 from .._base.ragged import Ints, Ragged, classify, pointers
 from .._network.layout import Layout
+from . import constants as c
 from .gloops import Neighbours, Shape, gloops_in, reach
 from .graph import counting_numbers, intersections
 from .sets import Placed, contained, distinct, maximal, strictly_nested
-
-# The smallest loops are sought up to this size.
-_SMALLEST_UP_TO = 14
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,11 +35,13 @@ class Expansion:
     counts: Ints
 
     @classmethod
-    def of(cls, clusters: Ragged, counts: Ints) -> Expansion:
+    def of(
+        cls, clusters: Ragged, counts: Ints, owner: Ints | int = 0
+    ) -> Expansion:
         """Only the clusters that count in some step."""
-        used = np.count_nonzero(counts, axis=0) > 0
-        owner = np.zeros(int(used.sum()), dtype=np.int64)
-        return cls(clusters.take(used), owner, counts[:, used])
+        used = np.flatnonzero(counts.any(axis=0))
+        owner = np.full(len(clusters), owner)
+        return cls(clusters.take(used), owner[used], counts[:, used])
 
     @classmethod
     def in_series(cls, steps: Sequence[Expansion]) -> Expansion:
@@ -68,12 +67,12 @@ def all_gloops(layout: Layout, size: int) -> Ragged:
     factors, graph = len(layout.scopes), Neighbours(layout)
     if not layout.dim and size >= factors:
         return Ragged.from_rows([range(factors)])
-    found = []
+    parts = []
     for first in range(factors):
         codes, shape = graph.around([first], reach(size, 1), above=first)
-        loops = gloops_in(shape, 1, size, False)
-        found.append(loops.holding(codes[loops.data]))
-    return Ragged.join(found).as_sets()
+        loops = gloops_in(shape, 1, size, loose=False)
+        parts.append(loops.holding(codes[loops.data]))
+    return Ragged.join(parts).as_sets()
 
 
 def covering(layout: Layout, sizes: Sequence[int]) -> Expansion:
@@ -85,7 +84,7 @@ def covering(layout: Layout, sizes: Sequence[int]) -> Expansion:
 def around(
     layout: Layout, centres: Sequence[list[int]], sizes: Sequence[int]
 ) -> Expansion:
-    """For each centre, the loops in which only its own factors may dangle."""
+    """For each centre, the loops in which only its row factors may dangle."""
     factors = len(layout.scopes)
     if not layout.dim and min(sizes) >= factors:
         whole = Ragged.from_rows([range(factors)])
@@ -101,12 +100,11 @@ def around(
         kind.append(kinds.setdefault((near.shape, len(centre)), len(kinds)))
     local = _local_series(tuple(kinds), tuple(sizes))
     rows = Ragged.groups(local.owner).take(np.array(kind))
-    starts = pointers(np.array([len(own) for own in codes]))[rows.owner]
+    starts = pointers(np.array([len(row) for row in codes]))[rows.owner]
     clusters = local.clusters.take(rows.data).shifted(starts)
     clusters = clusters.holding(np.concatenate(codes)[clusters.data])
-    return Expansion(
-        clusters.as_sets(), rows.owner, local.counts[:, rows.data]
-    )
+    counts = local.counts[:, rows.data]
+    return Expansion(clusters.as_sets(), rows.owner, counts)
 
 
 def smallest_size(layout: Layout, centres: Sequence[list[int]]) -> int:
@@ -114,9 +112,9 @@ def smallest_size(layout: Layout, centres: Sequence[list[int]]) -> int:
     graph, size = Neighbours(layout), 2
     for centre in centres:
         with contextlib.suppress(TooLargeError):
-            for trial in range(size, _SMALLEST_UP_TO + 1):
+            for trial in range(size, c.SMALLEST_UP_TO + 1):
                 shape = graph.around(centre, reach(trial, len(centre))).shape
-                if len(gloops_in(shape, len(centre), trial, False)):
+                if len(gloops_in(shape, len(centre), trial, loose=False)):
                     size = trial
                     break
     return size
@@ -134,16 +132,15 @@ def closed_around(
 ) -> Expansion:
     """The translates of `regions` that hold `centre`, and where they meet."""
     regions = distinct(regions.as_sets(), count)
-    own = Ragged.from_rows([sorted(centre)])
-    placed = contained(regions, own, count)
-    moved = Ragged.join(
-        [own, regions.take(placed.outer).shifted(-placed.shift)]
-    )
+    middle = Ragged.from_rows([sorted(centre)])
+    placed = contained(regions, middle, count)
+    translates = regions.take(placed.outer).shifted(-placed.shift)
+    moved = Ragged.join([middle, translates])
     # these stay where they are, so they are numbered as on a finite network
     codes, local = np.unique(moved.data, return_inverse=True)
-    found = closed(moved.holding(local), len(codes), budget)
-    clusters = found.clusters.holding(codes[found.clusters.data])
-    return Expansion(clusters, found.owner, found.counts)
+    series = closed(moved.holding(local), len(codes), budget)
+    clusters = series.clusters.holding(codes[series.clusters.data])
+    return replace(series, clusters=clusters)
 
 
 @lru_cache(maxsize=8)
@@ -151,27 +148,24 @@ def _local_series(
     kinds: tuple[tuple[Shape, int], ...], sizes: tuple[int, ...]
 ) -> Expansion:
     """The series of several surroundings, counted all at once."""
-    parts = [gloops_in(*kind, max(sizes), True) for kind in kinds]
+    parts = [gloops_in(*kind, max(sizes), loose=True) for kind in kinds]
     owner = np.repeat(np.arange(len(parts)), [len(part) for part in parts])
     starts = pointers(np.array([len(shape) for shape, _ in kinds]))
     loops = Ragged.join(parts)
     # a centre alone is a cluster at every size
     alone = loops.lengths == np.array([centre for _, centre in kinds])[owner]
     nested = strictly_nested(loops.shifted(starts[owner]), starts[-1])
-    counts = _counts(loops.lengths, nested, sizes, alone)
-    used = np.count_nonzero(counts, axis=0) > 0
-    return Expansion(loops.take(used), owner[used], counts[:, used])
+    included = [(loops.lengths <= size) | alone for size in sizes]
+    return Expansion.of(loops, _counts(loops, nested, included), owner)
 
 
 def _series(clusters: Ragged, count: int, sizes: Sequence[int]) -> Expansion:
     nested = strictly_nested(clusters, count)
-    return Expansion.of(clusters, _counts(clusters.lengths, nested, sizes))
+    included = [clusters.lengths <= size for size in sizes]
+    return Expansion.of(clusters, _counts(clusters, nested, included))
 
 
-def _counts(
-    lengths: Ints, nested: Placed, sizes: Sequence[int], always: Any = False
-) -> Ints:
-    included = [(lengths <= size) | always for size in sizes]
-    return np.array(
-        [counting_numbers(1 * own, lengths, nested) for own in included]
-    )
+def _counts(clusters: Ragged, nested: Placed, included: list[Ints]) -> Ints:
+    """Counting numbers of shape (steps, clusters), from a mask a step."""
+    totals, lengths = np.array(included, dtype=np.int64), clusters.lengths
+    return np.array([counting_numbers(t, lengths, nested) for t in totals])

@@ -16,18 +16,15 @@ from .._base.compiled import compiled
 from .._base.errors import TooLargeError
 from .._base.ragged import Ints, Ragged
 from .._network.layout import Layout
-from .sets import holders
-
-# One search finds at most this many loops, in at most this many steps.
-_MOST_LOOPS = 40_000
-_MOST_STEPS = 30_000_000
+from .constants import LOOP_STEPS, MOST_LOOPS
+from .sets import Incidence, transposed
 
 #: For each factor, the variables that it shares, both numbered locally.
 Shape = tuple[tuple[int, ...], ...]
 
 
 class Surroundings(NamedTuple):
-    #: the code of each factor: ``factor + number of factors * step``
+    #: the code of each factor: ``factor + number of factors * cell``
     codes: Ints
     shape: Shape
 
@@ -40,10 +37,8 @@ class Neighbours:
         self._factors = len(scopes)
         shared = scopes.where(layout.degrees[scopes.data % self._count] > 1)
         self._scopes = [row.tolist() for row in shared.rows()]
-        # each variable's factors, as codes, when the variable is in cell 0
-        places = holders(scopes, self._count)
-        codes = scopes.owner - len(scopes) * (scopes.data // self._count)
-        self._ends = [codes[row].tolist() for row in places.rows()]
+        ends = transposed(scopes, self._count)
+        self._ends = [row.tolist() for row in ends.rows()]
 
     def around(
         self, centre: list[int], radius: int, above: float = -np.inf
@@ -53,13 +48,15 @@ class Neighbours:
         distance = dict.fromkeys(centre, 0)
         number: dict[int, int] = {}
         for code in codes:
-            step, factor = divmod(code, self._factors)
-            own = [k + self._count * step for k in self._scopes[factor]]
-            rows.append(tuple(number.setdefault(k, len(number)) for k in own))
-            for k in own if distance[code] < radius else ():
-                step, variable = divmod(k, self._count)
+            cell, factor = divmod(code, self._factors)
+            scope = [k + self._count * cell for k in self._scopes[factor]]
+            rows.append(
+                tuple(number.setdefault(k, len(number)) for k in scope)
+            )
+            for k in scope if distance[code] < radius else ():
+                cell, variable = divmod(k, self._count)
                 for other in self._ends[variable]:
-                    other += self._factors * step
+                    other += self._factors * cell
                     if other > above and other not in distance:
                         distance[other] = distance[code] + 1
                         codes.append(other)
@@ -75,39 +72,37 @@ def reach(size: int, centre: int) -> int:
 def gloops_in(shape: Shape, centre: int, size: int, loose: bool) -> Ragged:
     """The loops of up to `size` factors that hold the first `centre` ones.
 
-    With `loose`, those first factors need no bonds of their own.
+    With `loose`, those first factors need no bonds of their scope.
     """
     check_time()
     scopes = Ragged.from_rows(shape)
-    ends = Ragged.from_pairs(scopes.data, scopes.owner, 0)
-    graph = scopes.ptr, scopes.data, ends.ptr, ends.data
-    out = np.empty((_MOST_LOOPS, max(size, centre)), dtype=np.int64)
-    found = _grow(graph, centre, 0 if not loose else centre, out)
-    if found < 0:
+    graph = Incidence.of(scopes, scopes.data.max(initial=0) + 1)
+    out = np.empty((MOST_LOOPS, max(size, centre)), dtype=np.int64)
+    loops = _grow(graph, centre, centre if loose else 0, out)
+    if loops < 0:
         raise TooLargeError(
             f"There are too many clusters of up to {size} sites: over "
-            f"{_MOST_LOOPS} around one place, or over {_MOST_STEPS:.0e} sets "
+            f"{MOST_LOOPS} around one place, or over {LOOP_STEPS:.0e} sets "
             "to search for them. Choose a smaller gloops."
         )
-    rows = out[:found]
-    ptr = np.arange(found + 1) * rows.shape[1]
-    return Ragged(ptr, rows.ravel()).where(rows.ravel() >= 0).as_sets()
+    rows = Ragged(np.arange(loops + 1) * out.shape[1], out[:loops].ravel())
+    return rows.where(rows.data >= 0).as_sets()
 
 
 @compiled
-def _shift(graph: tuple[Ints, ...], tally: Ints, factor: int, by: int) -> None:
+def _tally(graph: Incidence, tally: Ints, factor: int, by: int) -> None:
     """Add to the tally of each of a factor's variables."""
-    for leg in range(graph[0][factor], graph[0][factor + 1]):
-        tally[graph[1][leg]] += by
+    for leg in range(graph.ptr[factor], graph.ptr[factor + 1]):
+        tally[graph.items[leg]] += by
 
 
 @compiled
-def _all_tied(graph: tuple[Ints, ...], tally: Ints, members: Ints) -> bool:
+def _all_tied(graph: Incidence, tally: Ints, members: Ints) -> bool:
     """Whether each member has two variables whose tally is at least 2."""
     for i in range(len(members) - 1, -1, -1):
         bonds = 0
-        for leg in range(graph[0][members[i]], graph[0][members[i] + 1]):
-            bonds += tally[graph[1][leg]] > 1
+        for leg in range(graph.ptr[members[i]], graph.ptr[members[i] + 1]):
+            bonds += tally[graph.items[leg]] > 1
         if bonds < 2:
             return False
     return True
@@ -115,12 +110,13 @@ def _all_tied(graph: tuple[Ints, ...], tally: Ints, members: Ints) -> bool:
 
 @compiled
 def _offer(
-    graph: tuple[Ints, ...], factor: int, seen: Ints, queue: Ints, end: int
+    graph: Incidence, factor: int, seen: Ints, queue: Ints, end: int
 ) -> int:
     """Queue the neighbours of a factor that are new. Returns the new end."""
-    for leg in range(graph[0][factor], graph[0][factor + 1]):
-        variable = graph[1][leg]
-        for other in graph[3][graph[2][variable] : graph[2][variable + 1]]:
+    for leg in range(graph.ptr[factor], graph.ptr[factor + 1]):
+        v = graph.items[leg]
+        low, high = graph.holder_ptr[v], graph.holder_ptr[v + 1]
+        for other in graph.holders[low:high]:
             if not seen[other]:
                 seen[other], queue[end] = 1, other
                 end += 1
@@ -128,7 +124,7 @@ def _offer(
 
 
 @compiled
-def _grow(graph: tuple[Ints, ...], centre: int, free: int, out: Ints) -> int:
+def _grow(graph: Incidence, centre: int, free: int, out: Ints) -> int:
     """Visit each connected set once, by Redelmeier's method.
 
     A queue holds the neighbours of the members. Each is tried as the next
@@ -136,47 +132,44 @@ def _grow(graph: tuple[Ints, ...], centre: int, free: int, out: Ints) -> int:
     the members on each variable, and `possible` all that are not barred. The
     first `free` members need no bonds. Returns the number of loops, or -1.
     """
-    factors, size = len(graph[0]) - 1, out.shape[1]
+    factors, size = len(graph.ptr) - 1, out.shape[1]
     seen, queue = np.zeros(factors, np.int64), np.empty(factors, np.int64)
-    possible = graph[2][1:] - graph[2][:-1]
+    possible = graph.holder_ptr[1:] - graph.holder_ptr[:-1]
     inside, members = np.zeros_like(possible), np.arange(size + 1)
     # at each depth: the first, the next and the last place in the queue
     first, at, end = np.zeros((3, size + 2), np.int64)
-    seen[:centre], depth, found, fresh = 1, centre, 0, True
+    seen[:centre], depth, loops, fresh = 1, centre, 0, True
     for factor in range(centre):
-        _shift(graph, inside, factor, 1)
+        _tally(graph, inside, factor, 1)
         end[depth] = _offer(graph, factor, seen, queue, end[depth])
-    for _ in range(_MOST_STEPS):
+    for _ in range(LOOP_STEPS):
         tied = members[free:depth]
         if fresh and _all_tied(graph, inside, tied):
-            if found == len(out):
+            if loops == len(out):
                 return -1
             for i in range(size):
-                out[found, i] = members[i] if i < depth else -1
-            found += 1
+                out[loops, i] = members[i] if i < depth else -1
+            loops += 1
         fresh = depth < size and at[depth] < end[depth]
         fresh = fresh and _all_tied(graph, possible, tied)
         if fresh:
             members[depth] = queue[at[depth]]
             at[depth] += 1
-            _shift(graph, inside, members[depth], 1)
+            _tally(graph, inside, members[depth], 1)
             last = end[depth]
             if depth + 1 < size:
                 last = _offer(graph, members[depth], seen, queue, last)
             depth += 1
-            first[depth], at[depth], end[depth] = (
-                at[depth - 1],
-                at[depth - 1],
-                last,
-            )
+            first[depth] = at[depth] = at[depth - 1]
+            end[depth] = last
             continue
         if depth == centre:
-            return found
+            return loops
         for place in range(first[depth], at[depth]):
-            _shift(graph, possible, queue[place], 1)
+            _tally(graph, possible, queue[place], 1)
         for place in range(end[depth - 1], end[depth]):
             seen[queue[place]] = 0
         depth -= 1
-        _shift(graph, inside, members[depth], -1)
-        _shift(graph, possible, members[depth], -1)
+        _tally(graph, inside, members[depth], -1)
+        _tally(graph, possible, members[depth], -1)
     return -1

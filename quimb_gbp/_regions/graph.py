@@ -10,6 +10,7 @@ import numpy as np
 from .._base.budget import Budget
 from .._base.ragged import Ints, Ragged, classify, components, find, scramble
 from .._network.layout import Layout
+from . import constants as c
 from .sets import (
     Placed,
     contained,
@@ -19,11 +20,8 @@ from .sets import (
     pair_count,
     positions,
     strictly_nested,
+    transposed,
 )
-
-# What planning takes, in bytes: for each variable of a region, and for each
-# pair of regions at one variable. Pairs of children are only looked through.
-_A_VARIABLE, _A_PAIR, _A_PAIR_OF_CHILDREN = 200.0, 40.0, 5.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,8 +51,7 @@ class Regions:
         columns = positions(children, self.layout.scopes, inside)
         place = columns.shifted(children.ptr[inside.outer]).data
         edges = place, columns.spread(place[columns.ptr[:-1]])
-        size = len(children.data)
-        part = components(*edges, size)
+        part = components(*edges, len(children.data))
         pieces = children.holding(part).as_sets().lengths
         return bool(((pieces > 1) & (self.counts != 0)).any())
 
@@ -70,9 +67,7 @@ class Regions:
         total = len(self.parents) + int(self.counts.sum())
         if self.layout.dim:
             return total > 0 and len(self.children) > 0
-        if total <= 2:
-            return False
-        return bool(self._totals.max() > 2)
+        return total > 2 and bool(self._totals.max() > 2)
 
     @property
     def is_forest(self) -> bool:
@@ -103,21 +98,19 @@ def bethe_regions(layout: Layout) -> Regions:
     """Plain BP: the factors are the parents, and the variables children."""
     scopes, count = layout.scopes, layout.count
     shared = np.flatnonzero(layout.degrees > 1)
-    legs = Ragged.groups(scopes.data % count, count).take(shared)
-    codes = scopes.data[legs.data]
-    own = np.arange(len(scopes))
+    ends = transposed(scopes, count).take(shared)
+    cell, factor = np.divmod(ends.data, len(scopes))
+    factors = np.arange(len(scopes))
     nothing = Placed(*np.zeros((3, 0), dtype=np.int64))
     return Regions(
         layout,
         parents=scopes.as_sets(),
         children=Ragged(np.arange(len(shared) + 1), shared),
-        counts=1 - legs.lengths,
-        within=Placed(
-            scopes.owner[legs.data], legs.owner, codes - codes % count
-        ),
-        essential=np.ones(len(codes), dtype=bool),
+        counts=1 - ends.lengths,
+        within=Placed(factor, ends.owner, -count * cell),
+        essential=np.ones(len(factor), dtype=bool),
         nested=nothing,
-        parent_factors=Placed(own, own, np.zeros_like(own)),
+        parent_factors=Placed(factors, factors, np.zeros_like(factors)),
         child_factors=nothing,
         bethe=True,
     )
@@ -133,7 +126,7 @@ def kikuchi_regions(
     _check_size(regions, regions, count, budget)
     parents = _in_order(maximal(regions, count))
     children = _in_order(intersections(parents, count, budget))
-    _check_size(children, children, count, budget, _A_PAIR_OF_CHILDREN)
+    _check_size(children, children, count, budget, c.CHILD_PAIR_BYTES)
     within = contained(parents, children, count)
     nested = strictly_nested(children, count)
     counts = 1 - np.bincount(within.inner, minlength=len(children))
@@ -161,7 +154,7 @@ def kikuchi_regions(
 
 
 def counting_numbers(totals: Ints, lengths: Ints, nested: Placed) -> Ints:
-    """Numbers that, with those of all larger regions, add up to `totals`."""
+    """c[r] = totals[r] - (the sum of c over all regions that contain r)."""
     counts, length = totals.copy(), lengths[nested.inner]
     for size in np.unique(length)[::-1]:
         level = nested.take(length == size)
@@ -170,9 +163,13 @@ def counting_numbers(totals: Ints, lengths: Ints, nested: Placed) -> Ints:
 
 
 def _check_size(
-    a: Ragged, b: Ragged, count: int, budget: Budget, pair: float = _A_PAIR
+    a: Ragged,
+    b: Ragged,
+    count: int,
+    budget: Budget,
+    pair: float = c.PAIR_BYTES,
 ) -> None:
-    need = _A_VARIABLE * len(a.data) + pair * pair_count(a, b, count)
+    need = c.VARIABLE_BYTES * len(a.data) + pair * pair_count(a, b, count)
     budget.require("Planning these regions", need)
 
 
@@ -188,15 +185,11 @@ def intersections(parents: Ragged, count: int, budget: Budget) -> Ragged:
     while len(newest):
         newest = newest.take(newest.lengths > 1)
         _check_size(newest, parents, count, budget)
-        found = [
-            distinct(
-                shared.take(shared.lengths < newest.lengths[pairs.outer]),
-                count,
-            )
-            for pairs, shared in overlaps(newest, parents, count)
-        ]
-        old = len(known)
-        known = distinct(Ragged.join([known, *found]), count)
+        parts = [known]
+        for pairs, shared in overlaps(newest, parents, count):
+            proper = shared.lengths < newest.lengths[pairs.outer]
+            parts.append(distinct(shared.take(proper), count))
+        old, known = len(known), distinct(Ragged.join(parts), count)
         newest = known.take(np.arange(old, len(known)))
     return known.take(np.arange(len(parents), len(known)))
 

@@ -1,4 +1,4 @@
-"""Turn the regions that the user names into a hierarchy."""
+"""Turn the regions that the user names into a region graph."""
 
 from __future__ import annotations
 
@@ -7,14 +7,14 @@ from dataclasses import replace
 from typing import Any
 
 from .._base.budget import Budget
-from .._base.ragged import Ragged
+from .._base.ragged import Ints, Ragged
 from .._network.layout import Layout
 from .builders import NAMED, Builder
 from .graph import Regions, bethe_regions, kikuchi_regions
 
 
 def named_regions(layout: Layout, regions: Any, budget: Budget) -> Regions:
-    """The region graph of a preset, a builder, a list or another hierarchy."""
+    """The region graph of a preset, a builder, a list or another graph."""
     if isinstance(regions, Regions):
         return _refit(regions, layout, budget)
     if isinstance(regions, str):
@@ -27,11 +27,12 @@ def named_regions(layout: Layout, regions: Any, budget: Budget) -> Regions:
 
 
 def _listed(layout: Layout, region: list[Any]) -> list[int]:
+    """The variable codes of a region given by indices, tags or tids."""
     codes: list[int] = []
     for label in region:
-        step, name = layout.split(label)
+        cell, name = layout.split(label)
         if isinstance(name, str) and name in layout.index_number:
-            code = layout.index_code(layout.index_number[name], step)
+            code = layout.index_code(layout.index_number[name], cell)
             codes += [] if code is None else [code]
             continue
         if not (tensors := layout.tensors_named(name)):
@@ -39,7 +40,7 @@ def _listed(layout: Layout, region: list[Any]) -> list[int]:
                 f"{name!r} in regions is no index, tag or tid of the network."
             )
         for factor in layout.tensor_factor[tensors]:
-            codes += (layout.scopes[factor] + layout.count * step).tolist()
+            codes += (layout.scopes[factor] + layout.count * cell).tolist()
     return codes
 
 
@@ -61,8 +62,8 @@ def _refit(region_graph: Regions, layout: Layout, budget: Budget) -> Regions:
     for row in region_graph.parents.rows():
         labels = (layout.split(k) for code in row for k in old.labels(code))
         codes = (
-            layout.index_code(layout.index_number[name], step)
-            for step, name in labels
+            layout.index_code(layout.index_number[name], cell)
+            for cell, name in labels
         )
         rows.append([code for code in codes if code is not None])
     return kikuchi_regions(layout, Ragged.from_rows(rows), budget)
@@ -73,18 +74,14 @@ def listed_factors(
 ) -> Ragged:
     """The factor codes of clusters that are given by sites, tags or tids."""
 
-    def codes(label: Any) -> list[int]:
-        step, name = layout.split(label)
-        known = isinstance(name, Hashable) and name in site_tags
-        if not (
-            found := layout.tensors_named(site_tags[name] if known else name)
-        ):
+    def codes(label: Any) -> Ints:
+        cell, name = layout.split(label)
+        tag = site_tags.get(name, name) if isinstance(name, Hashable) else name
+        if not (tensors := layout.tensors_named(tag)):
             raise ValueError(
                 f"{name!r} in gloops is no site, tag or tid of the network."
             )
-        return (
-            layout.tensor_factor[found] + len(layout.scopes) * step
-        ).tolist()
+        return layout.tensor_factor[tensors] + len(layout.scopes) * cell
 
-    found = ([code for label in row for code in codes(label)] for row in rows)
-    return Ragged.from_rows(found).as_sets()
+    clusters = ([code for k in row for code in codes(k)] for row in rows)
+    return Ragged.from_rows(clusters).as_sets()

@@ -14,12 +14,8 @@ import numpy as np
 
 from .._base.compiled import compiled, helper
 from .._base.ragged import Ints
+from .constants import LONGEST_EXTRA, MOST_PATHS
 
-#: A loop of more tensors than this is a plaquette only if one of its bonds
-#: would otherwise have none.
-LONGEST_EXTRA = 8
-#: The search around one node follows at most this many paths.
-MOST_PATHS = 4096
 # Two legs whose shortest loop was not needed.
 _PASSED = -1
 
@@ -30,16 +26,16 @@ class Graph(NamedTuple):
     ptr: Ints
     node: Ints
     leg: Ints
-    #: the step between cells that crossing the leg adds
-    step: Ints
+    #: the packed offset between cells that crossing the leg adds
+    cell: Ints
 
 
 class _Paths(NamedTuple):
     """The paths from one start, by length. Path 0 is the start itself."""
 
-    #: where it ends: a node, in the cell this many steps away
+    #: where it ends: a node, and its packed cell
     node: Ints
-    step: Ints
+    cell: Ints
     #: the code of its last leg, and the path that it extends
     leg: Ints
     parent: Ints
@@ -130,8 +126,8 @@ def _grow(
     for p in range(low, high):
         here = paths.node[p]
         for e in range(graph.ptr[here], graph.ptr[here + 1]):
-            node, step = graph.node[e], paths.step[p] + graph.step[e]
-            place = node + nodes * step
+            node, cell = graph.node[e], paths.cell[p] + graph.cell[e]
+            place = node + nodes * cell
             if place == start or not degree[node] or top == MOST_PATHS:
                 continue
             slot = (place * 0x2545F4914F6CDD1D >> 40) % slots
@@ -142,10 +138,10 @@ def _grow(
                 continue
             places.start[slot], places.place[slot] = start, place
             places.newest[slot], visited[node] = top, True
-            # a leg belongs to the cell of its factor, the lower of its nodes
-            cell = paths.step[p] if here < node else step
-            paths.node[top], paths.step[top] = node, step
-            paths.leg[top], paths.parent[top] = graph.leg[e] + legs * cell, p
+            # a leg belongs to the home of its factor, the lower of its nodes
+            home = paths.cell[p] if here < node else cell
+            paths.node[top], paths.cell[top] = node, cell
+            paths.leg[top], paths.parent[top] = graph.leg[e] + legs * home, p
             paths.branch[top] = paths.branch[p] if p else e - graph.ptr[start]
             paths.length[top], paths.twin[top] = length, twin
             top += 1
@@ -181,6 +177,7 @@ def _close(
 
 @helper
 def _trace(paths: _Paths, p: int, q: int, codes: list[int]) -> None:
+    """Append the legs of two paths of one length, back to their start."""
     while p:
         codes.append(paths.leg[p])
         codes.append(paths.leg[q])

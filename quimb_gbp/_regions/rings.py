@@ -14,34 +14,32 @@ from .._base.errors import TooLargeError
 from .._base.ragged import Ints, Ragged, pointers
 from .._network.coordinates import find_coordinates
 from .._network.layout import Layout, pack
-from .ring_search import MOST_PATHS, Graph, search, strip_trees
+from . import constants as c
+from .ring_search import Graph, search, strip_trees
 from .sets import distinct
 
-# The search returns to Python, and so to the clock, after this many nodes.
-_STARTS = 512
 
-
-def plaquettes(layout: Layout, longest: int = MOST_PATHS) -> Ragged:
+def plaquettes(layout: Layout, longest: int = c.MOST_PATHS) -> Ragged:
     """The faces of the network, of up to `longest` factors.
 
     A plaquette is a shortest loop through two legs of some node, with no
     short cut from that node, where one of the two legs is not yet in two
     shorter plaquettes.
     """
-    rings = _fold(_rings(layout, _steps(layout), longest)[0], layout)
+    rings = _fold(_rings(layout, _cells(layout), longest)[0], layout)
     if layout.dim or not len(rings) or _is_sheet(rings, layout):
         return rings
-    steps = _windings(layout)
-    if not steps.any():
+    cells = _windings(layout)
+    if not cells.any():
         return rings
-    unwound = _fold(_rings(layout, steps, longest)[0], layout)
+    unwound = _fold(_rings(layout, cells, longest)[0], layout)
     # a lone ring is its own plaquette, although it winds
     return unwound if len(unwound) else rings
 
 
 def plaquettes_a_node(layout: Layout, longest: int) -> float:
     """About how many plaquettes meet at a branching, from a sample."""
-    rings, starts = _rings(layout, _steps(layout), longest, sample=200)
+    rings, starts = _rings(layout, _cells(layout), longest, c.SAMPLED_NODES)
     return len(rings) / max(starts, 1)
 
 
@@ -54,55 +52,57 @@ def coverage(rings: Ragged, layout: Layout) -> Ints:
 def _is_sheet(rings: Ragged, layout: Layout) -> bool:
     """Whether equal faces tile a surface, which leaves no loop that winds."""
     equal = rings.lengths.min() == rings.lengths.max()
-    large = len(rings) > 64
+    large = len(rings) > c.SHEET_FACES
     return bool(equal and large and coverage(rings, layout).max() <= 2)
 
 
 def loops(layout: Layout, max_length: int, budget: Budget) -> Ragged:
     """Every loop through at most `max_length` factors that does not wind."""
-    steps = _steps(layout) if layout.dim else _windings(layout)
-    graph = _adjacency(layout, steps)
+    cells = _cells(layout) if layout.dim else _windings(layout)
+    graph = _adjacency(layout, cells)
     around = Ragged(graph.ptr, np.arange(len(graph.node)))
-    nodes, legs = len(around), len(steps)
+    nodes, legs = len(around), len(cells)
     # each row is a path from a factor that has no lower factor on it
     path = np.arange(len(layout.scopes))[:, None]
     used = np.zeros((len(path), 0), dtype=np.int64)
-    found = []
+    parts = []
     for length in range(2 * max_length):
-        step, node = np.divmod(path[:, -1], nodes)
-        if 24.0 * around.lengths[node].sum() * (length + 2) > budget.memory:
+        cell, node = np.divmod(path[:, -1], nodes)
+        codes = around.lengths[node].sum() * (length + 2)
+        if c.PATH_BYTES * codes > budget.memory:
             raise TooLargeError(
                 f"There are too many loops of up to {max_length} tensors for "
                 "the memory limit. Lower max_length, or raise max_memory."
             )
         moves = around.take(node)
         row, move = moves.owner, moves.data
-        arrival = step[row] + graph.step[move]
+        arrival = cell[row] + graph.cell[move]
         ahead = graph.node[move] + nodes * arrival
-        leg = graph.leg[move] + legs * (arrival if length % 2 else step[row])
+        leg = graph.leg[move] + legs * (arrival if length % 2 else cell[row])
         path, used = path[row], np.column_stack([used[row], leg])
         closed = used[(ahead == path[:, 0]) & (length > 1)]
         ptr = pointers(np.full(len(closed), length + 1))
-        found.append(Ragged(ptr, closed.ravel()))
+        parts.append(Ragged(ptr, closed.ravel()))
         fresh = (path != ahead[:, None]).all(axis=1)
         fresh &= graph.node[move] >= path[:, 0]
         path, used = np.column_stack([path, ahead])[fresh], used[fresh]
-    return _fold(Ragged.join(found), layout)
+    return _fold(Ragged.join(parts), layout)
 
 
-def _steps(layout: Layout) -> Ints:
+def _cells(layout: Layout) -> Ints:
+    """The cell of each leg's variable, seen from its factor."""
     return layout.scopes.data // layout.count
 
 
 def _windings(layout: Layout) -> Ints:
-    """Steps that unroll a torus into the plane, where no loop winds."""
+    """A cell for each leg that unrolls a torus, so that no loop winds."""
     where = find_coordinates(layout)
-    if where is None or not 2 <= len(where.extent) <= 6:
-        return _steps(layout)
+    if where is None or not 2 <= len(where.extent) <= c.MOST_DIRECTIONS:
+        return _cells(layout)
     return pack(where.wraps)
 
 
-def _adjacency(layout: Layout, steps: Ints) -> Graph:
+def _adjacency(layout: Layout, cells: Ints) -> Graph:
     scopes = layout.scopes
     factor, variable = scopes.owner, len(scopes) + scopes.data % layout.count
     ends = Ragged.groups(np.concatenate([factor, variable]))
@@ -110,7 +110,7 @@ def _adjacency(layout: Layout, steps: Ints) -> Graph:
         ends.ptr,
         np.concatenate([variable, factor])[ends.data],
         ends.data % len(factor),
-        np.concatenate([steps, -steps])[ends.data],
+        np.concatenate([cells, -cells])[ends.data],
     )
 
 
@@ -125,10 +125,10 @@ def _fold(rings: Ragged, layout: Layout) -> Ragged:
 
 
 def _rings(
-    layout: Layout, steps: Ints, longest: int, sample: int | None = None
+    layout: Layout, cells: Ints, longest: int, sample: int | None = None
 ) -> tuple[Ragged, int]:
     """The plaquettes at each node, and the number of nodes searched."""
-    graph = _adjacency(layout, steps)
+    graph = _adjacency(layout, cells)
     degree = strip_trees(graph)
     starts = np.flatnonzero(degree > 2)
     if sample is None:
@@ -136,18 +136,18 @@ def _rings(
         starts = np.concatenate([starts, np.flatnonzero(degree == 2)])
     else:
         starts = np.random.default_rng(0).permutation(starts)[:sample]
-    found: list[Ragged] = []
-    visited, spare = np.zeros(len(degree), bool), 2**7 * len(steps) + 2**24
-    for done in range(0, len(starts), _STARTS):
+    parts: list[Ragged] = []
+    visited = np.zeros(len(degree), bool)
+    spare = c.CODES_A_LEG * len(cells) + c.SPARE_CODES
+    for done in range(0, len(starts), c.RING_STARTS):
         check_time()
-        part = starts[done : done + _STARTS]
-        found.append(
-            Ragged(*search(graph, degree, part, longest, visited, spare))
-        )
-        if (spare := spare - len(found[-1].data)) < 0:
+        batch = starts[done : done + c.RING_STARTS]
+        ptr, codes = search(graph, degree, batch, longest, visited, spare)
+        parts.append(Ragged(ptr, codes))
+        if (spare := spare - len(codes)) < 0:
             raise TooLargeError(
                 "The network is so densely connected that its plaquettes "
                 "cannot be listed. Use regions='bp', or give the regions as a "
                 "list."
             )
-    return Ragged.join(found), len(starts)
+    return Ragged.join(parts), len(starts)

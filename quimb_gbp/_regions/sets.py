@@ -1,8 +1,8 @@
 """Set operations on regions, up to translation.
 
-A region is a sorted row of codes, each ``item + count * step``. It is stored
-once for all its translates, as the one whose first code has step 0. A *shift*
-is a translation in code units: a multiple of ``count``.
+A region is a sorted row of codes, each ``item + count * cell``. It is stored
+once for all its translates, as the one whose first code is in cell 0. A
+*shift* is a translation in code units: a multiple of ``count``.
 """
 
 from __future__ import annotations
@@ -14,9 +14,7 @@ import numpy as np
 
 from .._base.clock import check_time
 from .._base.ragged import Ints, Ragged, classify, pointers
-
-# Joins run in pieces of about this many pairs, which stay in the cache.
-_CHUNK = 2**14
+from . import constants as c
 
 
 class Placed(NamedTuple):
@@ -28,6 +26,20 @@ class Placed(NamedTuple):
 
     def take(self, which: Ints) -> Placed:
         return Placed(*(column[which] for column in self))
+
+
+class Incidence(NamedTuple):
+    """Rows and their `transposed`, as plain arrays for compiled code."""
+
+    ptr: Ints
+    items: Ints
+    holder_ptr: Ints
+    holders: Ints
+
+    @classmethod
+    def of(cls, rows: Ragged, count: int) -> Incidence:
+        back = transposed(rows, count)
+        return cls(rows.ptr, rows.data, back.ptr, back.data)
 
 
 def distinct(regions: Ragged, count: int) -> Ragged:
@@ -43,6 +55,22 @@ def holders(regions: Ragged, count: int) -> Ragged:
     return Ragged.groups(regions.data % count, count)
 
 
+def transposed(rows: Ragged, count: int) -> Ragged:
+    """For each item in cell 0, the ``row + len(rows) * cell`` that hold it."""
+    cell, item = np.divmod(rows.data, count)
+    return Ragged.from_pairs(item, rows.owner - len(rows) * cell, count)
+
+
+def unions(groups: Ragged, rows: Ragged, count: int) -> Ragged:
+    """The rows of each group, moved to their cells and put end to end.
+
+    A group lists ``row + len(rows) * cell``; a row ``item + count * cell``.
+    """
+    cell, row = np.divmod(groups.data, len(rows))
+    each = rows.take(row).shifted(count * cell)
+    return Ragged(each.ptr[groups.ptr], each.data)
+
+
 def pair_count(first: Ragged, second: Ragged, count: int) -> float:
     """How many pairs of equal items `overlaps` has to visit."""
     uses = [
@@ -53,10 +81,9 @@ def pair_count(first: Ragged, second: Ragged, count: int) -> float:
 
 def _chunks(load: Ints) -> Iterator[Ints]:
     """Runs of rows whose loads add up to about one chunk."""
-    piece = pointers(load)[:-1] // _CHUNK
-    for rows in np.split(
-        np.arange(len(load)), np.flatnonzero(np.diff(piece)) + 1
-    ):
+    piece = pointers(load)[:-1] // c.CHUNK
+    cuts = np.flatnonzero(np.diff(piece)) + 1
+    for rows in np.split(np.arange(len(load)), cuts):
         check_time()
         yield rows
 
@@ -81,10 +108,8 @@ def overlaps(
         order = np.argsort(key, kind="stable")
         starts = np.flatnonzero(np.diff(key[order], prepend=-1))
         lead = order[starts]
-        yield (
-            Placed(rows[a[lead]], b[lead], shift[lead]),
-            Ragged(np.append(starts, len(order)), code[order]),
-        )
+        shared = Ragged(np.append(starts, len(order)), code[order])
+        yield Placed(rows[a[lead]], b[lead], shift[lead]), shared
 
 
 def contained(outer: Ragged, inner: Ragged, count: int) -> Placed:
@@ -97,28 +122,27 @@ def contained(outer: Ragged, inner: Ragged, count: int) -> Placed:
     rarity = places.lengths[inner.data % count] * len(inner.data)
     rarity += np.arange(len(inner.data))
     first = inner.data[inner.reduce(np.minimum, rarity) % max(len(rarity), 1)]
-    found = []
+    pieces = []
     for rows in _chunks(places.lengths[first % count] * inner.lengths):
         met = places.take(first[rows] % count)
         b = met.spread(rows)
         placed = Placed(owner[met.data], b, outer.data[met.data] - first[b])
         placed = placed.take(outer.lengths[placed.outer] >= inner.lengths[b])
         fits = positions(outer, inner, placed)
-        found.append(placed.take(fits.reduce(np.minimum, fits.data) >= 0))
-    return Placed(*map(np.concatenate, zip(*found)))
+        pieces.append(placed.take(fits.reduce(np.minimum, fits.data) >= 0))
+    return Placed(*map(np.concatenate, zip(*pieces)))
 
 
 def strictly_nested(regions: Ragged, count: int) -> Placed:
     """Every way in which a region lies in a larger one."""
-    lengths, found = regions.lengths, [Placed(*np.zeros((3, 0), np.int64))]
+    lengths, pieces = regions.lengths, [Placed(*np.zeros((3, 0), np.int64))]
     for length in np.unique(lengths)[:-1]:
         outer = np.flatnonzero(lengths > length)
         inner = np.flatnonzero(lengths == length)
-        a, b, shift = contained(
-            regions.take(outer), regions.take(inner), count
-        )
-        found.append(Placed(outer[a], inner[b], shift))
-    return Placed(*map(np.concatenate, zip(*found)))
+        larger, smaller = regions.take(outer), regions.take(inner)
+        a, b, shift = contained(larger, smaller, count)
+        pieces.append(Placed(outer[a], inner[b], shift))
+    return Placed(*map(np.concatenate, zip(*pieces)))
 
 
 def positions(outer: Ragged, inner: Ragged, placed: Placed) -> Ragged:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -89,6 +90,7 @@ def villain_exact(beta: float) -> Thermodynamics:
     (log_z, energy, entropy)
         Each for one site.
     """
+    # ln Z = ln(2 cosh beta) + <ln((a + root) / 2)> / 4, root^2 = a^2 - 4 z^4
     z = math.tanh(beta)
 
     def mean(f: Callable[[float, float], float]) -> float:
@@ -103,13 +105,13 @@ def villain_exact(beta: float) -> Thermodynamics:
     def a(angle: float) -> float:
         return (1 + z * z) ** 2 - 2 * z * z * math.cos(angle)
 
-    def gradient(angle: float, root: float) -> float:
+    def derivative(angle: float, root: float) -> float:
         da = 4 * z * (1 + z * z - math.cos(angle))
         return (da + (a(angle) * da - 8 * z**3) / root) / (a(angle) + root)
 
     log_z = np.logaddexp(beta, -beta)
     log_z += mean(lambda angle, root: math.log((a(angle) + root) / 2)) / 4
-    energy = -z - (1 - z * z) * mean(gradient) / 4
+    energy = -z - (1 - z * z) * mean(derivative) / 4
     return Thermodynamics(float(log_z), energy, float(log_z + beta * energy))
 
 
@@ -175,12 +177,11 @@ def spin_glass(
     if len(shape) not in builders:
         raise ValueError(f"shape must have 2 or 3 entries, not {shape!r}.")
     rng = np.random.default_rng(seed)
-    couplings: dict[frozenset[Any], float] = {}
+    couplings: dict[frozenset[Any], float]
+    couplings = defaultdict(lambda: float(rng.choice([-1.0, 1.0])))
 
     def coupling(a: Any, b: Any) -> float:
-        if (bond := frozenset((a, b))) not in couplings:
-            couplings[bond] = float(rng.choice([-1.0, 1.0]))
-        return couplings[bond]
+        return couplings[frozenset((a, b))]
 
     return builders[len(shape)](*shape, beta=beta, j=coupling, cyclic=cyclic)
 
