@@ -5,8 +5,8 @@ from __future__ import annotations
 from typing import Any
 
 from .._messages.attempt import Status
-from .._messages.solver import default_tol
 from .._regions.graph import Regions
+from . import constants as c
 from .run import Run
 from .settings import Limits
 
@@ -41,10 +41,7 @@ def summary(run: Run, status: Status) -> dict[str, Any]:
 
 def advice(run: Run, limits: Limits) -> str:
     """Why a run did not converge, and what to try."""
-    outcome, tol = (
-        run.result,
-        limits.tolerance(default_tol(run.cache.source.like)),
-    )
+    outcome, tol = run.result, limits.tolerance(run.cache.source.like)
     attempt, status = outcome.attempt, outcome.status
     if status is Status.DEGENERATE and attempt.stage:
         return (
@@ -76,7 +73,7 @@ def advice(run: Run, limits: Limits) -> str:
     if signed and run.settings.gauge == "keep":
         tries.append("gauge='uniform'")
     assert isinstance(attempt.plan, Regions)
-    if signed and attempt.bp and attempt.bp.residual > 1e-5:
+    if signed and attempt.bp and attempt.bp.residual > c.ROUGH_TOL:
         what += ", and plain BP does not converge on this network either"
     elif not attempt.plan.bethe:
         tries.append("other regions (voxels in 3D, or 'bp')")

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
+from functools import wraps
 from itertools import islice
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
 from .._base.budget import Budget, bytes_for
+from .._base.ragged import Floats
 from .._contract.search import Goal, find_tree, remembered_tree, sweep_cost
 from .._contract.tree import Tree
 from .._environments.exact.chain import stretch_scopes
@@ -26,30 +28,33 @@ from .._network.source import Source
 from .._regions.cliques import Cliques
 from .._regions.graph import Regions, bethe_regions
 from .._regions.named import named_regions
+from . import constants as c
 from .regions import automatic_regions
 
-T = TypeVar("T")
+Method = TypeVar("Method", bound=Callable[..., Any])
 
-# What the names, the layouts and a region graph hold, for each leg of a tensor.
-_BYTES_A_LEG = 300
-# However tight the limit, a kernel gets what this share of it leaves.
-_MOST_HELD = 0.9
+
+def _cached(method: Method) -> Method:
+    """Keep the results on the instance, to be pickled and freed with it."""
+
+    @wraps(method)
+    def cached(self: NetworkCache, *arguments: Hashable) -> Any:
+        if (key := (method.__name__, *arguments)) not in self._known:
+            self._known[key] = method(self, *arguments)
+        return self._known[key]
+
+    return cast(Method, cached)
 
 
 @dataclass(frozen=True, eq=False)
 class NetworkCache:
-    """What the strategy may ask. No answer takes a sweep."""
+    """What the policy may ask. No answer takes a sweep."""
 
     source: Source
     budget: Budget
     #: whether a gradient will be asked for
     gradient: bool = False
     _known: dict[Hashable, Any] = field(default_factory=dict, repr=False)
-
-    def _once(self, key: Hashable, find: Callable[[], T]) -> T:
-        if key not in self._known:
-            self._known[key] = find()
-        return self._known[key]
 
     @property
     def room(self) -> float:
@@ -68,20 +73,14 @@ class NetworkCache:
             return self.network(grouping).layout
         return self._laid_out(grouping)[0]
 
+    @_cached
     def network(self, grouping: Grouping) -> Network:
         """The factors, normalised."""
         if grouping is Grouping.CP:
-            spins = self._cp()
-            assert spins is not None
-            return spins
-
-        def find() -> Network:
-            source = self._grouped(grouping)
-            assert source is not None
-            network = assemble(source, self._laid_out(grouping))
-            return balanced(network, self.gradient).normalised()
-
-        return self._once(("network", grouping), find)
+            return cast(Network, self._cp())
+        source = cast(Source, self._grouped(grouping))
+        network = assemble(source, self._laid_out(grouping))
+        return balanced(network, self.gradient).normalised()
 
     def spare(self, grouping: Grouping) -> Budget:
         """What the tensors and their regions leave for a kernel."""
@@ -90,12 +89,11 @@ class NetworkCache:
 
     def _spare(self, grouping: Grouping, entries: int = 0) -> Budget:
         legs = self.layout(grouping).scopes, self.source.indices.legs
-        held = _BYTES_A_LEG * sum(len(x.data) for x in legs) + bytes_for(
-            entries
-        )
-        return self.budget.less(min(held, _MOST_HELD * self.budget.memory))
+        held = bytes_for(entries)
+        held += c.BYTES_A_LEG * sum(len(x.data) for x in legs)
+        return self.budget.less(min(held, c.MOST_HELD * self.budget.memory))
 
-    def layer_entries(self, grouping: Grouping) -> np.ndarray:
+    def layer_entries(self, grouping: Grouping) -> Floats:
         """The entries of the larger layer of each factor."""
         layout, recipe = self._laid_out(grouping)
         scopes, inner = layout.scopes, recipe.inner
@@ -104,111 +102,87 @@ class NetworkCache:
         bonds += inner.reduce(np.add, np.log2(layout.index_size[inner.data]))
         return 2.0 ** bonds.clip(max=200)
 
+    @_cached
     def joins_to_nonnegative(self, grouping: Grouping) -> bool:
         """Whether kets and bras, once joined, have no negative entry."""
+        joined = identity_gauge(self.network(grouping)).apply()
+        return joined.normalised().nonnegative
 
-        def find() -> bool:
-            joined = identity_gauge(self.network(grouping)).apply()
-            return joined.normalised().nonnegative
-
-        return self._once(("joined", grouping), find)
-
+    @_cached
     def sectors(self, grouping: Grouping) -> int:
         """How many networks this one is the sum of."""
-        network = self.network(grouping)
-        return self._once(
-            ("sectors", grouping), lambda: count_sectors(network)
-        )
+        return count_sectors(self.network(grouping))
 
+    @_cached
     def tree(self, limit: float) -> Tree | None:
         """A junction tree within `limit` operations; a chain's is one cell."""
+        scopes, sizes, _ = stretch_scopes(self.source, 1)
+        sites = self.source.arrays and self._grouped(Grouping.SITES)
+        factors = [g.factor[: len(scopes)] for g in (self.source, sites) if g]
+        # sweeps that take the tensors of a factor one after another
+        orders = [
+            np.argsort(np.argsort(factor, kind="stable"))
+            for factor in factors
+            if not self.source.dim and factor.max() + 1 < len(scopes)
+        ]
+        goal = Goal(1, limit, self.room, c.SEARCH_SHARE * self.budget.seconds)
+        if not self.gradient:
+            return find_tree(scopes, sizes, goal, positions=orders)
+        # the steps of an optimisation share their search
+        rows = tuple(tuple(row.tolist()) for row in scopes.rows())
+        fronts = tuple(tuple(order.tolist()) for order in orders)
+        return remembered_tree(rows, (*sizes.tolist(),), goal, (), fronts)
 
-        def find() -> Tree | None:
-            scopes, sizes, _ = stretch_scopes(self.source, 1)
-            sites = self.source.arrays and self._grouped(Grouping.SITES)
-            groups = [self.source, sites]
-            orders = [
-                np.argsort(np.argsort(factor, kind="stable"))
-                for factor in (g.factor[: len(scopes)] for g in groups if g)
-                if not self.source.dim and factor.max() + 1 < len(scopes)
-            ]
-            goal = Goal(1, limit, self.room, self.budget.seconds / 10)
-            if not self.gradient:
-                return find_tree(scopes, sizes, goal, positions=orders)
-            # the steps of an optimisation share their search
-            rows, fronts = (
-                tuple(tuple(x.tolist()) for x in arrays)
-                for arrays in (scopes.rows(), orders)
-            )
-            return remembered_tree(rows, (*sizes.tolist(),), goal, (), fronts)
-
-        return self._once(("tree", limit), find)
-
+    @_cached
     def cliques(self, tree: Tree) -> Cliques:
-        def find() -> Cliques:
-            layout = lay_out(self.source.apart())[0]
-            labels = stretch_scopes(self.source, 1)[2]
-            step, index = np.divmod(labels, max(len(layout.names), 1))
-            step += layout.index_cell[index] - self.source.indices.cell[index]
-            codes = layout.index_variable[index] + layout.count * step
-            return Cliques(tree, layout, codes)
-
-        return self._once(("cliques", tree), find)
+        """The regions of a junction tree."""
+        layout = lay_out(self.source.apart())[0]
+        labels = stretch_scopes(self.source, 1)[2]
+        cell, index = np.divmod(labels, max(len(layout.names), 1))
+        cell += layout.index_cell[index] - self.source.indices.cell[index]
+        codes = layout.index_variable[index] + layout.count * cell
+        return Cliques(tree, layout, codes)
 
     def rough_cost(self) -> tuple[float, float]:
         """The operations and the largest array of a plain exact sweep."""
         return sweep_cost(*stretch_scopes(self.source, 1)[:2])
 
+    @_cached
     def bethe(self, grouping: Grouping) -> Regions:
-        return self._once(
-            ("bethe", grouping), lambda: bethe_regions(self.layout(grouping))
-        )
+        return bethe_regions(self.layout(grouping))
 
     def named(self, grouping: Grouping, regions: Any) -> Regions:
         """The region graph of the regions that the user named."""
+        key = grouping, regions if isinstance(regions, str) else id(regions)
+        if key == (grouping, "bp"):
+            return self.bethe(grouping)
+        if key not in self._known:
+            graph = named_regions(self.layout(grouping), regions, self.budget)
+            # `regions` is kept, so that no other object can take its id
+            self._known[key] = graph, regions
+        return self._known[key][0]
 
-        def find() -> Regions:
-            if isinstance(regions, str) and regions == "bp":
-                return self.bethe(grouping)
-            layout = self.layout(grouping)
-            return named_regions(layout, regions, self.budget)
-
-        if isinstance(regions, str):
-            return self._once(("named", grouping, regions), find)
-        # kept with its region graph, so that no other object can take its id
-        key = "named", grouping, id(regions)
-        return self._once(key, lambda: (find(), regions))[0]
-
+    @_cached
     def automatic(
         self, grouping: Grouping, nonnegative: bool, rank: int
     ) -> tuple[str, Regions]:
         """The best regions, or with a higher `rank` the next best."""
+        layout, budget = self.layout(grouping), self._spare(grouping)
+        ranked = automatic_regions(layout, nonnegative, budget)
+        larger = next(islice(ranked, rank, None), None)
+        return larger or ("bp", self.bethe(grouping))
 
-        def find() -> tuple[str, Regions]:
-            layout = self.layout(grouping)
-            found = automatic_regions(
-                layout, nonnegative, self._spare(grouping)
-            )
-            larger = next(islice(found, rank, None), None)
-            return larger or ("bp", self.bethe(grouping))
-
-        return self._once(("automatic", grouping, nonnegative, rank), find)
-
+    @_cached
     def _grouped(self, grouping: Grouping) -> Source | None:
         if grouping is Grouping.TENSORS:
             return self.source
-        return self._once(
-            "sites", lambda: by_site(self.source, truncate=not self.gradient)
-        )
+        return by_site(self.source, truncate=not self.gradient)
 
+    @_cached
     def _laid_out(self, grouping: Grouping) -> tuple[Layout, Recipe]:
-        source = self._grouped(grouping)
-        assert source is not None
-        return self._once(("layout", grouping), lambda: lay_out(source))
+        return lay_out(cast(Source, self._grouped(grouping)))
 
+    @_cached
     def _cp(self) -> Network | None:
-        def find() -> Network | None:
-            spins = cp_decomposed(self.source, self.layout(Grouping.TENSORS))
-            return spins and balanced(spins).normalised()
-
-        return self._once("spins", find)
+        spins = cp_decomposed(self.source, self.layout(Grouping.TENSORS))
+        return spins and balanced(spins).normalised()

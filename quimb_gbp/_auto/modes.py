@@ -4,25 +4,20 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from .._base.clock import check_time
 from .._base.ragged import Ragged
 from .._environments.beliefs.environment import Beliefs
-from .._messages.attempt import Grouping, Outcome
+from .._messages.attempt import Grouping
+from .._messages.kernels.base import Messages
 from .._network.network import Network
 from .._samplers.guided import factor_logs
+from . import constants as c
 from .cache import NetworkCache
 from .run import Run
 from .settings import Correction, Limits, Request, Settings, display_name
-
-# Two states are unlike if a belief differs by this much.
-_UNLIKE = 0.3
-# A state this far below the best in ln Z has a defect, and is no rival.
-_DEFECT = 5.0
-_STARTS = 6
 
 
 def has_other_modes(cache: NetworkCache, grouping: Grouping) -> bool:
@@ -32,52 +27,53 @@ def has_other_modes(cache: NetworkCache, grouping: Grouping) -> bool:
     those itself.
     """
     symmetric = _is_symmetric(cache.network(grouping))
-    found = list(_states(cache, display_name(grouping, "bp"), symmetric))
+    states = list(_states(cache, display_name(grouping, "bp"), symmetric))
     if symmetric:
-        best = max((o.log_z.real for o, _ in found), default=0.0)
-        found = [(o, b) for o, b in found if o.log_z.real > best - _DEFECT]
-    beliefs = [own for _, own in found]
+        best = max((log_z for log_z, _ in states), default=0.0)
+        states = [(log_z, b) for log_z, b in states if log_z > best - c.DEFECT]
     return any(
-        _distance(beliefs[0], other, symmetric) > _UNLIKE
-        for other in beliefs[1:]
+        _distance(states[0][1], beliefs, symmetric) > c.UNLIKE
+        for _, beliefs in states[1:]
     )
 
 
 def _is_symmetric(network: Network) -> bool:
+    """Whether shifting all values by 1 leaves each factor as it is."""
     for _, logs in factor_logs(network):
         check_time()
-        if not np.allclose(logs, np.roll(logs, 1, range(logs.ndim)), 0, 1e-6):
+        shifted = np.roll(logs, 1, range(logs.ndim))
+        if not np.allclose(logs, shifted, rtol=0, atol=c.NEGLIGIBLE):
             return False
     return True
 
 
 def _states(
     cache: NetworkCache, regions: str, symmetric: bool
-) -> Iterator[tuple[Outcome, Ragged]]:
-    """Where BP ends, and its beliefs there.
+) -> Iterator[tuple[float, Ragged]]:
+    """ln|Z| and the beliefs at which BP ends, from each of a few starts.
 
     Random starts can all fall into one mode. So every other start inverts the
     last messages, which then favour what that mode avoids. With a symmetry
     that would only lead to an image.
     """
-    init: Any = "random"
-    for seed in range(_STARTS):
-        request = Request.of(regions)
-        settings = Settings(
-            init=init, seed=seed, request=request, tries_exact=False
-        )
-        outcome = (run := Run(cache, settings)).advance(Limits(100, 1e-3))
+    init: str | Messages = "random"
+    settings = Settings(request=Request.of(regions), tries_exact=False)
+    for seed in range(c.MODE_STARTS):
+        run = Run(cache, replace(settings, init=init, seed=seed))
+        outcome = run.advance(Limits(c.MODE_SWEEPS, tol=c.MODE_TOL))
         check_time()
         # On a glass it does not settle, and other samplers must judge.
         if symmetric and not outcome.converged:
             return
         beliefs = run.environment(Correction(0))
         assert isinstance(beliefs, Beliefs)
-        yield outcome, beliefs.solution.setup.kernel.beliefs(outcome.state)
+        kernel = beliefs.solution.setup.kernel
+        yield outcome.log_z.real, kernel.beliefs(outcome.state)
         init = "random"
         if not (symmetric or seed % 2):
             x = (messages := run.messages()).values
-            init = replace(messages, values=(x > 0) / np.maximum(x, 1e-6))
+            inverse = np.where(x > 0, 1 / np.maximum(x, c.NEGLIGIBLE), 0)
+            init = replace(messages, values=inverse)
 
 
 def _distance(a: Ragged, b: Ragged, symmetric: bool) -> float:

@@ -1,6 +1,6 @@
-"""What to try next. `_course` reads as the manual's page on ``"auto"`` does.
+"""What to try next. `_policy` reads as the manual's page on ``"auto"`` does.
 
-A *course* is a generator that yields attempts, is sent their outcomes, and
+A `Policy` is a generator that yields attempts, is sent their outcomes, and
 returns the outcome to report. It only reads, so it can be replayed.
 """
 
@@ -16,52 +16,29 @@ import numpy as np
 from .._base.budget import MOST_OPERATIONS, OPERATION, Budget
 from .._base.errors import TooLargeError
 from .._contract.tree import Tree
-from .._messages.attempt import (
-    Attempt,
-    Grouping,
-    Outcome,
-    Stage,
-    Start,
-    Status,
-)
+from .._messages.attempt import Attempt, Grouping, Outcome, Start, Status
 from .._messages.kernels.base import Messages
 from .._network.source import Source
 from .._regions.cliques import Cliques
 from .._regions.graph import Regions
+from . import constants as c
 from .cache import NetworkCache
+from .constants import CHAIN_PASSES, CP_UP_TO
 from .corrections import prefers_clusters
 from .settings import SITES, Request, Settings, display_name
-from .stages import Policy, through_stages
-from .starts import prepared
-
-#: ``"auto"`` is exact up to this many operations.
-EXACT_OPERATIONS = 1e10
-#: A chain's eigenvectors take about this many passes over a cell.
-CHAIN_PASSES = 50
-#: It looks for site variables in networks of these many tensors.
-CP_FROM, CP_UP_TO = 50, 100_000
-#: It joins the tensors of a site while a layer has at most this many entries.
-LARGEST_SITE = 2**22
-#: The sweeps that regions get while smaller ones remain to be tried.
-SHARE = 3000
-#: BP does not overrule larger regions that came this close to converging,
-#: if the two differ by more than this in ln Z.
-CLOSE, CONTRADICTION = 0.02, 1.0
-# Planning and taking one step of a tree cost as much as this many operations.
-_STEP = 1e5
-# Undoing one tensor's sum over its spin, and planning on that, takes this.
-_CP_BYTES = 8000
+from .stages import Policy
+from .starts import bp_attempt, solved
 
 
 def next_attempt(
     cache: NetworkCache, settings: Settings, outcomes: Sequence[Outcome]
 ) -> Attempt | Outcome:
     """The attempt that follows `outcomes`, or else the outcome to report."""
-    course = _course(cache, settings)
+    policy = _policy(cache, settings)
     try:
-        attempt = next(course)
+        attempt = next(policy)
         for outcome in outcomes:
-            attempt = course.send(outcome)
+            attempt = policy.send(outcome)
     except StopIteration as end:
         return end.value
     return attempt
@@ -93,19 +70,11 @@ def listed(plan: Regions | Cliques) -> Regions:
 
 def stand_in(cache: NetworkCache, settings: Settings) -> Attempt:
     """A little BP, so that a call that runs out of time has some value."""
-    grouping = sites_or_tensors(cache, settings)
-    return Attempt(
-        display_name(grouping, "bp"),
-        grouping,
-        cache.bethe(grouping),
-        Stage(0, 1, 0.2, False, math.inf),
-        start=Start.SYMMETRIC,
-        share=12,
-        preliminary=True,
-    )
+    bp = bp_attempt(cache, sites_or_tensors(cache, settings), Start.SYMMETRIC)
+    return replace(bp, stage=c.STAND_IN, share=c.STAND_IN_SWEEPS)
 
 
-def _course(cache: NetworkCache, settings: Settings) -> Policy:
+def _policy(cache: NetworkCache, settings: Settings) -> Policy:
     request = settings.request
     if request.exact:
         given = isinstance(request.regions, Tree)
@@ -115,9 +84,9 @@ def _course(cache: NetworkCache, settings: Settings) -> Policy:
         return (yield exact)
     grouping = _grouping(cache, settings)
     if not request.automatic:
-        region_graph = cache.named(grouping, request.regions)
-        first = Attempt(request.name, grouping, region_graph)
-        return (yield from _solved(cache, settings, first, {}))
+        graph = cache.named(grouping, request.regions)
+        first = Attempt(request.name, grouping, graph)
+        return (yield from solved(cache, settings, first, []))
     best = yield from _stepping_down(cache, settings, grouping)
     if best.converged and cache.sectors(grouping) > 1:
         return replace(best, status=Status.DEGENERATE)
@@ -132,75 +101,48 @@ def _stepping_down(
     cache: NetworkCache, settings: Settings, grouping: Grouping
 ) -> Policy:
     """Ever smaller regions, until some converge."""
-    known: dict[bool, Outcome] = {}
+    bps: list[Outcome] = []
     nonnegative = cache.network(grouping).nonnegative
     nonnegative &= settings.gauge != "uniform"
     plain = prefers_clusters(cache, settings, grouping)
     plain |= settings.plain or cache.sectors(grouping) > 1
     failed: list[Outcome] = []
     for rank in itertools.count():
-        name, region_graph = "bp", cache.bethe(grouping)
+        name, graph = "bp", cache.bethe(grouping)
         if not plain:
-            name, region_graph = cache.automatic(grouping, nonnegative, rank)
-        steps_down = settings.method == "auto" and not region_graph.bethe
-        first = Attempt(
-            display_name(grouping, name),
-            grouping,
-            region_graph,
-            share=SHARE if steps_down else math.inf,
-            stops_if_frozen=steps_down,
-        )
-        outcome = yield from _solved(cache, settings, first, known)
-        fits = outcome.status is not Status.TOO_LARGE
-        if (
-            region_graph.bethe
-            or outcome.converged
-            or (fits and not steps_down)
-        ):
+            name, graph = cache.automatic(grouping, nonnegative, rank)
+        steps_down = settings.method == "auto" and not graph.bethe
+        first = Attempt(display_name(grouping, name), grouping, graph)
+        if steps_down:
+            first = replace(first, share=c.SHARE, stops_if_frozen=True)
+        outcome = yield from solved(cache, settings, first, bps)
+        if outcome.converged or graph.bethe:
             break
-        failed += [outcome] * fits
-    return _best(outcome, failed, nonnegative)
+        if outcome.status is not Status.TOO_LARGE:
+            if not steps_down:
+                break
+            failed.append(outcome)
+    return _best(outcome, failed, nonnegative and graph.bethe)
 
 
-def _solved(
-    cache: NetworkCache,
-    settings: Settings,
-    first: Attempt,
-    known: dict[bool, Outcome],
-) -> Policy:
-    """All that is tried on one set of regions."""
-    ready = yield from prepared(cache, settings, first, known)
-    if isinstance(ready, Outcome):
-        return ready
-    outcome = yield from through_stages(*ready)
-    frozen = outcome.suspect or outcome.status is Status.COLLAPSED
-    if frozen and ready[0].start is settings.init:
-        # beliefs that the user's messages hold near zero cannot recover
-        cold = replace(settings, init="auto")
-        return (yield from _solved(cache, cold, first, known))
-    return outcome
+def _best(last: Outcome, failed: list[Outcome], doubts: bool) -> Outcome:
+    """The outcome on the smallest regions, unless an earlier one is better.
 
-
-def _best(last: Outcome, failed: list[Outcome], nonnegative: bool) -> Outcome:
-    """The outcome on the smallest regions, unless an earlier one is better."""
+    On a cold glass BP converges far from the truth. So if one `doubts` the
+    last, larger regions that came close and contradict it overrule it.
+    """
+    close = (o for o in failed if o.residual < c.CLOSE and not o.suspect)
     if not last.converged:
-        fitting = [last] * (last.status is not Status.TOO_LARGE)
-        close = [o for o in failed if o.residual < CLOSE and not o.suspect]
-        return next(iter(close + fitting + failed), last)
-    assert isinstance(last.attempt.plan, Regions)
-    for other in failed if nonnegative and last.attempt.plan.bethe else ():
-        gap = abs(other.log_z.real - last.log_z.real)
-        if (
-            other.residual < CLOSE
-            and not other.suspect
-            and gap > CONTRADICTION
-        ):
+        too_large = last.status is Status.TOO_LARGE
+        return next(close, failed[0] if failed and too_large else last)
+    for other in close:
+        if doubts and abs((other.log_z - last.log_z).real) > c.CONTRADICTION:
             return other
     return last
 
 
 def _exact(cache: NetworkCache, settings: Settings) -> Attempt | None:
-    """The exact attempt, if it is cheap, or what BP would do."""
+    """The exact attempt, if it is cheap or the network has no loops."""
     request, source = settings.request, cache.source
     grouping = sites_or_tensors(cache, settings)
     if source.dim > 1 or not settings.tries_exact:
@@ -211,16 +153,17 @@ def _exact(cache: NetworkCache, settings: Settings) -> Attempt | None:
             # these would be refused on a network with loops too
             cache.named(_grouping(cache, settings), request.regions)
     elif request.automatic and not request.groupings:
-        limit = max(EXACT_OPERATIONS, _approximate_cost(cache, grouping))
+        limit = max(c.EXACT_OPERATIONS, _approximate_cost(cache, grouping))
         limit = min(limit, cache.budget.seconds / OPERATION)
         limit /= CHAIN_PASSES if source.dim else 1
     else:
         return None
-    if _STEP * len(source.tids) > limit or not (tree := cache.tree(limit)):
+    overhead = c.PRODUCT_OPERATIONS * len(source.tids)
+    if overhead > limit or not (tree := cache.tree(limit)):
         return None
-    fits = tree.peak <= cache.room / (1 + 9 * source.dim)
-    in_time = tree.seconds < cache.budget.seconds / 2 or not request.automatic
-    if not (fits and in_time):
+    fits = tree.peak <= cache.room / (c.CHAIN_COPIES if source.dim else 1)
+    in_time = tree.seconds < c.EXACT_SHARE * cache.budget.seconds
+    if not fits or (request.automatic and not in_time):
         return None
     if request.automatic:
         return Attempt("exact", Grouping.TENSORS, tree)
@@ -228,6 +171,7 @@ def _exact(cache: NetworkCache, settings: Settings) -> Attempt | None:
 
 
 def _demanded(cache: NetworkCache) -> Tree:
+    """The tree for ``regions="exact"``, or an error that says why not."""
     source = cache.source
     if source.dim > 1:
         raise ValueError(
@@ -236,42 +180,43 @@ def _demanded(cache: NetworkCache) -> Tree:
             "finite piece from cell.tile(shape)."
         )
     entries = cache.room
-    tree = cache.tree(min(MOST_OPERATIONS, 1e6 * entries + EXACT_OPERATIONS))
+    limit = c.OPERATIONS_AN_ENTRY * entries + c.EXACT_OPERATIONS
+    tree = cache.tree(min(MOST_OPERATIONS, limit))
     if tree is not None and tree.peak <= entries:
         return tree
     operations, peak = (
         (tree.operations, tree.peak) if tree else cache.rough_cost()
     )
+    gb = cache.budget.memory / 1e9
     raise TooLargeError(
         f"Exact contraction would need about {operations:.1e} operations and "
-        f"{peak / entries * cache.budget.memory / 1e9:.3g} GB of memory, over "
-        f"the limit of {cache.budget.memory / 1e9:.3g} GB. Use regions='auto', "
-        "which approximates, or raise max_memory (in bytes)."
+        f"{peak / entries * gb:.3g} GB of memory, over the limit of {gb:.3g} "
+        "GB. Use regions='auto', which approximates, or raise max_memory (in "
+        "bytes)."
     )
 
 
 def _approximate_cost(cache: NetworkCache, grouping: Grouping) -> float:
-    """The operations in some fifty sweeps of BP."""
+    """The operations in a typical run of BP."""
     layout = cache.layout(grouping)
     scopes, work = layout.scopes, cache.layer_entries(grouping)
     work *= scopes.lengths
     if layout.layered:
-        work *= scopes.reduce(
-            np.add, layout.axes[scopes.data % layout.count, 0]
-        )
-    return min(50 * float(work.sum()), MOST_OPERATIONS)
+        kets = layout.axes[scopes.data % layout.count, 0]
+        work *= scopes.reduce(np.add, kets)
+    return min(c.BP_SWEEPS * float(work.sum()), MOST_OPERATIONS)
 
 
 def sites_or_tensors(cache: NetworkCache, settings: Settings) -> Grouping:
     """Whether the tensors of a site are one factor."""
     request = settings.request
     if request.groupings:
-        found = _named_grouping(cache, request)
-        return Grouping.TENSORS if found is Grouping.CP else found
+        grouping = _named_grouping(cache, request)
+        return Grouping.TENSORS if grouping is Grouping.CP else grouping
     if not cache.offers(Grouping.SITES):
         return Grouping.TENSORS
     entries = cache.layer_entries(Grouping.SITES)
-    fits = 8 * entries.sum() <= cache.room
+    fits = c.SITE_COPIES * entries.sum() <= cache.room
     if cache.layout(Grouping.SITES).is_forest and fits:
         return Grouping.SITES
     # on hyper-indices of weights the tags name the variables, not the factors
@@ -279,11 +224,12 @@ def sites_or_tensors(cache: NetworkCache, settings: Settings) -> Grouping:
         cache.layout(Grouping.TENSORS).degrees.max() > 2
         and cache.network(Grouping.TENSORS).nonnegative
     )
-    joins = fits and entries.max() <= LARGEST_SITE and not weights
+    joins = fits and entries.max() <= c.LARGEST_SITE and not weights
     return Grouping.SITES if joins else Grouping.TENSORS
 
 
 def _grouping(cache: NetworkCache, settings: Settings) -> Grouping:
+    """The factors to run on: a CP decomposition, where there is one."""
     request, init = settings.request, settings.init
     if request.groupings:
         return _named_grouping(cache, request)
@@ -294,8 +240,8 @@ def _grouping(cache: NetworkCache, settings: Settings) -> Grouping:
     )
     suits = (
         settings.gauge == "auto"
-        and CP_FROM <= len(cache.source.tids) <= CP_UP_TO
-        and _CP_BYTES * len(cache.source.tids) < cache.budget.memory
+        and c.CP_FROM <= len(cache.source.tids) <= CP_UP_TO
+        and c.CP_BYTES * len(cache.source.tids) < cache.budget.memory
         and not on_bonds
     )
     return Grouping.CP if suits and cache.offers(Grouping.CP) else plain
@@ -303,8 +249,8 @@ def _grouping(cache: NetworkCache, settings: Settings) -> Grouping:
 
 def _named_grouping(cache: NetworkCache, request: Request) -> Grouping:
     wanted = request.groupings
-    if found := next(filter(cache.offers, wanted), None):
-        return found
+    if grouping := next(filter(cache.offers, wanted), None):
+        return grouping
     if Grouping.SITES in wanted and cache.layout(Grouping.TENSORS).layered:
         # each ket tensor is with its bra already
         return Grouping.TENSORS

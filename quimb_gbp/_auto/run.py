@@ -1,4 +1,4 @@
-"""Walk the strategy's attempts, within the limits of each call."""
+"""Carry out the policy's attempts, within the limits of each call."""
 
 from __future__ import annotations
 
@@ -18,19 +18,15 @@ from .._environments.exact.environment import Exact
 from .._messages.attempt import Attempt, Outcome, Status
 from .._messages.kernels.base import Messages
 from .._messages.setup import Setup
-from .._messages.solver import Report, Solution, Solver, default_tol
+from .._messages.solver import Report, Solution, Solver
 from .._regions.cliques import Cliques
 from .._regions.graph import Regions
+from . import constants as c
 from .cache import NetworkCache
 from .corrections import chosen_clusters
 from .policy import next_attempt, stand_in
 from .settings import Correction, Limits, Settings
 from .starts import gauge_name
-
-# Beyond this many tensors, a stand-in is too slow to make in overtime.
-_LARGE = 2000
-# Out of time, a state with a residual above this is not yet worth having.
-_RAW = 0.1
 
 
 class Record(NamedTuple):
@@ -57,9 +53,9 @@ class DirectSolver:
 
 @dataclass(frozen=True, eq=False)
 class _Position:
-    """How far the driver is: replaced whole, so Ctrl-C cannot tear it."""
+    """How far the run is: replaced whole, so Ctrl-C cannot tear it."""
 
-    #: what the strategy has been told
+    #: what the policy has been told
     outcomes: tuple[Outcome, ...] = ()
     #: every counted attempt that has ended, with its residuals
     log: tuple[Record, ...] = ()
@@ -69,15 +65,14 @@ class _Position:
 
 
 class Run:
-    """Asks the strategy for an attempt, has it solved, and asks again."""
+    """Asks the policy for an attempt, has it solved, and asks again."""
 
     def __init__(self, cache: NetworkCache, settings: Settings) -> None:
         #: where the user keeps the messages from call to call, if anywhere
         self.store = settings.init if isinstance(settings.init, dict) else None
         if self.store is not None:
-            settings = replace(
-                settings, init=self.store.get("messages", "auto")
-            )
+            init = self.store.get("messages", "auto")
+            settings = replace(settings, init=init)
         self.cache, self.settings = cache, settings
         self._at = _Position()
         self._setup: Setup | None = None
@@ -108,36 +103,33 @@ class Run:
         if not at.solver or at.solver.attempt.preliminary or at.verdict:
             return list(at.log)
         status = outcome.status if outcome else Status.NOT_RUN
-        return [
-            *at.log,
-            Record(at.solver.attempt, status, at.solver.residuals),
-        ]
+        running = Record(at.solver.attempt, status, at.solver.residuals)
+        return [*at.log, running]
 
     @property
     def sweeps(self) -> int:
-        return sum(len(step.residuals) for step in self.history)
+        return sum(len(record.residuals) for record in self.history)
 
     @property
     def gauge(self) -> str:
         """The name of the basis. An exact solution keeps the user's."""
-        if self.attempt.stage is None:
-            return gauge_name(self.settings, nonnegative=True)
-        network = self.cache.network(self.attempt.grouping)
-        return gauge_name(self.settings, network.nonnegative)
+        attempt, cache = self.attempt, self.cache
+        keep = not attempt.stage or cache.network(attempt.grouping).nonnegative
+        return gauge_name(self.settings, nonnegative=keep)
 
     def prepare(self) -> None:
         """Do all that comes before the first counted sweep."""
         self._walk(None, math.nan, _silent)
 
     def advance(self, limits: Limits, report: Report | None = None) -> Outcome:
-        tol = limits.tolerance(default_tol(self.cache.source.like))
+        tol = limits.tolerance(self.cache.source.like)
         self._environments = []
         self._reopen(tol)
         until = self.sweeps + limits.max_iterations
         status = Status.ITERATION_LIMIT
         with time_limit(limits.max_time):
             try:
-                large = len(self.cache.source.tids) > _LARGE
+                large = len(self.cache.source.tids) > c.EARLY_STAND_IN
                 if large and seconds_left() < math.inf and not self._at.solver:
                     self._find_stand_in()
                 self._walk(until, tol, report or _silent)
@@ -153,11 +145,8 @@ class Run:
         if not known:
             known.append((Correction(0), self._uncorrected()))
         plain = known[0][1]
-        if (
-            correction.is_off
-            or outcome.is_zero
-            or not isinstance(plain, Beliefs)
-        ):
+        uncorrected = correction.is_off or outcome.is_zero
+        if uncorrected or not isinstance(plain, Beliefs):
             return plain
         if known[-1][0] != correction:
             gloops, combine = correction.gloops, correction.combine
@@ -170,16 +159,12 @@ class Run:
         return known[-1][1]
 
     def _uncorrected(self) -> Environment:
-        outcome, solver, cache = self.result, self._at.solver, self.cache
-        if (
-            isinstance(solver, DirectSolver)
-            and outcome.attempt is solver.attempt
-        ):
+        outcome, solver = self.result, self._at.solver
+        attempt, like = outcome.attempt, self.cache.source.like
+        if isinstance(solver, DirectSolver) and attempt is solver.attempt:
             return solver.environment
-        setup = self._setup_for(outcome.attempt)
-        return Beliefs(
-            Solution(setup, outcome, cache.source.like, cache.budget)
-        )
+        setup = self._setup_for(attempt)
+        return Beliefs(Solution(setup, outcome, like, self.cache.budget))
 
     def regions(self) -> Regions | Cliques:
         """The regions of `attempt`, as the user knows them."""
@@ -194,11 +179,11 @@ class Run:
         solver, outcome = self._at.solver, self.outcome
         if outcome is None and isinstance(solver, Solver):
             outcome = solver.so_far(Status.NOT_RUN)
-        found = Messages.none()
+        messages = Messages.none()
         if outcome is not None and outcome.attempt.stage is not None:
-            found = self._setup_for(outcome.attempt).messages(outcome.state)
+            messages = self._setup_for(outcome.attempt).messages(outcome.state)
         return replace(
-            found,
+            messages,
             # an exact run and a stand-in have not the regions that were named
             automatic=self.settings.request.automatic
             or not self.attempt.stage
@@ -222,15 +207,16 @@ class Run:
             if outcome is None:
                 return
             status = Status.DOUBTED if outcome.suspect else outcome.status
-            step = Record(attempt, status, at.solver.residuals)
-            log = () if attempt.preliminary else (step,)
-            at = _Position((*at.outcomes, outcome), at.log + log)
+            record = Record(attempt, status, at.solver.residuals)
+            log = at.log if attempt.preliminary else (*at.log, record)
+            at = _Position((*at.outcomes, outcome), log)
             if attempt.stage is None:
                 # its passes hold the solution, and nothing can follow it
                 at = replace(at, solver=self._at.solver, verdict=outcome)
             self._at = at
 
     def _begin(self, at: _Position) -> _Position:
+        """`at` with the solver of the next attempt, or with the verdict."""
         step = next_attempt(self.cache, self.settings, at.outcomes)
         if isinstance(step, Outcome):
             if step.error is not None:
@@ -253,7 +239,7 @@ class Run:
         return Solver(self._setup_for(attempt), attempt, self.settings.seed)
 
     def _setup_for(self, attempt: Attempt) -> Setup:
-        """Only one frame is kept, so that one limit on memory holds."""
+        """Only one setup is kept, so that one limit on memory holds."""
         if self._setup is None or not self._setup.serves(attempt):
             self._setup, cache = None, self.cache
             network = cache.network(attempt.grouping)
@@ -263,42 +249,35 @@ class Run:
 
     def _reopen(self, tol: float) -> None:
         """Take up a converged attempt again, for a tighter tolerance."""
-        at = self._at
-        if not (
-            at.verdict
-            and at.verdict.converged
-            and at.verdict.residual > max(tol, 0)
-        ):
-            return
-        attempts = [outcome.attempt for outcome in at.outcomes]
-        before = at.outcomes[: attempts.index(at.verdict.attempt)]
-        again = replace(at.verdict.attempt, resume=at.verdict.state)
-        self._at = _Position(before, at.log, self._solver(again))
+        at, verdict = self._at, self._at.verdict
+        if verdict and verdict.converged and verdict.residual > max(tol, 0):
+            attempts = [outcome.attempt for outcome in at.outcomes]
+            before = at.outcomes[: attempts.index(verdict.attempt)]
+            again = replace(verdict.attempt, resume=verdict.state)
+            self._at = _Position(before, at.log, self._solver(again))
 
     def _so_far(self, status: Status) -> Outcome:
         """The best state when the sweeps or the time have run out."""
         solver = self._at.solver
-        if isinstance(solver, Solver) and (
-            status is Status.ITERATION_LIMIT or solver.residual < _RAW
-        ):
-            return solver.so_far(status)
-        found = [o for o in self._at.outcomes if o.state is not None]
-        found = [
-            o for o in found if math.isfinite(o.log_z.real) and not o.suspect
+        if isinstance(solver, Solver):
+            close = solver.now.residual < c.USABLE_RESIDUAL
+            if close or status is Status.ITERATION_LIMIT:
+                return solver.so_far(status)
+        ended = [o for o in self._at.outcomes if o.state is not None]
+        usable = [
+            o for o in ended if math.isfinite(o.log_z.real) and not o.suspect
         ]
-        if self._stand_in or not found:
-            found.append(self._find_stand_in())
-        return replace(min(found, key=lambda o: o.residual), status=status)
+        if self._stand_in or not usable:
+            usable.append(self._find_stand_in())
+        return replace(min(usable, key=lambda o: o.residual), status=status)
 
     def _find_stand_in(self) -> Outcome:
         if self._stand_in is None:
             with overtime():
                 solver = self._solver(stand_in(self.cache, self.settings))
             assert isinstance(solver, Solver)
-            with (
-                contextlib.suppress(OutOfTime),
-                time_limit(seconds_left() / 10),
-            ):
+            seconds = c.STAND_IN_SHARE * seconds_left()
+            with contextlib.suppress(OutOfTime), time_limit(seconds):
                 solver.run(math.inf, 0.0, _silent)
             self._stand_in = solver.so_far(Status.TIME_LIMIT)
         return self._stand_in

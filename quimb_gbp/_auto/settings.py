@@ -12,10 +12,12 @@ from typing import Any
 
 import numpy as np
 
+from .._base.backend import Array
 from .._base.budget import DEFAULT_MAX_MEMORY
 from .._base.workers import as_executor
 from .._messages.attempt import Grouping
 from .._messages.kernels.base import Messages
+from .._messages.solver import default_tol
 from .._regions.builders import NAMED, Builder
 from .._regions.cliques import Cliques
 from .._regions.graph import Regions
@@ -135,14 +137,14 @@ class Limits:
         """`max_time`, or infinity."""
         return math.inf if self.max_time is None else self.max_time
 
-    def tolerance(self, default: float) -> float:
+    def tolerance(self, like: Array) -> float:
         # a residual of exactly 0 must not cut short a given number of sweeps
-        return default if self.tol is None else float(self.tol or -1)
+        return default_tol(like) if self.tol is None else float(self.tol or -1)
 
 
 @dataclass(frozen=True)
 class Settings:
-    """The options of a run. Those that are keywords only are not the user's."""
+    """The options of a run. The keyword-only ones are not the user's."""
 
     gauge: str = "auto"
     method: str = "auto"
@@ -167,12 +169,8 @@ class Settings:
         _one_of("update", self.update, "auto", "sequential", "parallel")
         if not isinstance(self.init, Messages | dict):
             choices = "auto", "uniform", "random", "bp"
-            _one_of(
-                "init",
-                self.init,
-                *choices,
-                also=", a run's .messages, or a dict",
-            )
+            also = ", a run's .messages, or a dict"
+            _one_of("init", self.init, *choices, also=also)
         if self.damping is not None and not (
             is_real(self.damping) and 0 <= self.damping < 1
         ):

@@ -1,21 +1,17 @@
-"""The basis and the start of an attempt, and the BP that they may need."""
+"""One set of regions: its basis, its start, and the BP that they may need."""
 
 from __future__ import annotations
 
-import math
-from collections.abc import Generator
 from dataclasses import replace
 
 from .._base import backend as bk
-from .._messages.attempt import Attempt, Outcome, Stage, Start, Status
+from .._messages.attempt import Attempt, Grouping, Outcome, Start, Status
 from .._messages.kernels.base import Messages
 from .._regions.graph import Regions
+from . import constants as c
 from .cache import NetworkCache
 from .settings import Settings, display_name
-from .stages import Policy, choose_stages
-
-# A norm's ket and bra are joined, which is faster, up to this many entries.
-_SMALL_SITE = 4096
+from .stages import Policy, choose_stages, through_stages
 
 
 def gauge_name(settings: Settings, nonnegative: bool) -> str:
@@ -24,58 +20,58 @@ def gauge_name(settings: Settings, nonnegative: bool) -> str:
     return "keep" if nonnegative else "uniform"
 
 
-def prepared(
-    cache: NetworkCache,
-    settings: Settings,
-    first: Attempt,
-    known: dict[bool, Outcome],
-) -> Generator[Attempt, Outcome, Outcome | tuple[Attempt, list[Stage], bool]]:
-    """The first attempt on some regions, its stages, and if it is positive.
+def solved(
+    cache: NetworkCache, settings: Settings, first: Attempt, bps: list[Outcome]
+) -> Policy:
+    """All that is tried on the regions of `first`.
 
-    `known` holds the runs of plain BP so far, by whether they were tight.
+    Plain BP runs at most once for all regions, and is kept in `bps`.
     """
-    region_graph, network = first.plan, cache.network(first.grouping)
-    assert isinstance(region_graph, Regions)
+    graph, network = first.plan, cache.network(first.grouping)
+    assert isinstance(graph, Regions)
     layout = network.layout
     # plain BP and exact contraction are the same in every basis
-    trivial = region_graph.bethe or not region_graph.essential.any()
-    gauged = gauge_name(settings, network.nonnegative) == "uniform"
-    gauged &= not trivial
+    trivial = graph.bethe or not graph.essential.any()
+    uniform = gauge_name(settings, network.nonnegative) == "uniform"
+    gauged = uniform and not trivial
     joined = layout.layered and not (trivial or gauged)
-    joined &= bool(layout.entries(layout.scopes).max() <= _SMALL_SITE)
+    joined &= bool(layout.entries(layout.scopes).max() <= c.SMALL_JOINED)
     nonnegative = network.nonnegative and not gauged
     nonnegative |= joined and cache.joins_to_nonnegative(first.grouping)
 
     warm = _warm(cache, settings, first)
     basis = ((warm and warm.basis) or 0) if gauged else None
-    start = _start(settings, region_graph, warm, basis)
-    if start is Start.PUSHED:
-        start = _cold_start(cache, settings, first)
-    tight, bp = gauged or not network.nonnegative, None
-    if gauged or (start is Start.FROM_BP and region_graph.essential.any()):
-        if tight not in known:
-            known[tight] = yield from _plain_bp(cache, settings, first, tight)
-        if (bp := known[tight]).status is Status.TOO_LARGE:
+    start: Start | Messages = _cold_start(cache, settings, first)
+    if warm and (warm.fingerprint, warm.basis) == (graph.fingerprint, basis):
+        start = warm
+    tight, bp = uniform or not network.nonnegative, None
+    if gauged or start is Start.FROM_BP:
+        if not bps:
+            bps.append((yield from _plain_bp(cache, settings, first, tight)))
+        if (bp := bps[0]).status is Status.TOO_LARGE:
             return bp
-    elif start is Start.FROM_BP:
-        start = Start.UNIFORM
-    elif region_graph.bethe and True in known and known[True].converged:
-        start = known[True].messages or start
+    elif graph.bethe and tight and bps and bps[0].converged:
+        start = bps[0].messages or start
 
-    stages = choose_stages(settings, region_graph, nonnegative, gauged)
-    papers_bp = settings.method == "damped" and region_graph.bethe
-    first = replace(
+    stages = choose_stages(settings, graph, nonnegative, gauged)
+    papers_bp = settings.method == "damped" and graph.bethe
+    update = settings.update
+    attempt = replace(
         first,
         basis=basis,
         bp=bp,
         start=start,
         joined=joined,
         redundant=any(not stage.convex for stage in stages),
-        parallel={"parallel": True, "auto": papers_bp}.get(
-            settings.update, False
-        ),
+        parallel=update == "parallel" or (update == "auto" and papers_bp),
     )
-    return first, stages, nonnegative
+    outcome = yield from through_stages(attempt, stages, nonnegative)
+    frozen = outcome.suspect or outcome.status is Status.COLLAPSED
+    if frozen and start is settings.init:
+        # beliefs that the user's messages hold near zero cannot recover
+        cold = replace(settings, init="auto")
+        return (yield from solved(cache, cold, first, bps))
+    return outcome
 
 
 def _warm(
@@ -86,8 +82,8 @@ def _warm(
     if not isinstance(warm, Messages):
         return None
     assert isinstance(first.plan, Regions)
-    own = first.plan.fingerprint, cache.bethe(first.grouping).fingerprint
-    if warm.fingerprint in own:
+    bethe = cache.bethe(first.grouping)
+    if warm.fingerprint in (first.plan.fingerprint, bethe.fingerprint):
         return warm
     # the user cannot know what "auto" chose then, or will choose now
     chosen = settings.request.automatic or warm.automatic
@@ -100,65 +96,54 @@ def _warm(
     )
 
 
-def _start(
-    settings: Settings,
-    region_graph: Regions,
-    warm: Messages | None,
-    basis: int | None,
-) -> Start | Messages:
-    if warm and (warm.fingerprint, warm.basis) == (
-        region_graph.fingerprint,
-        basis,
-    ):
-        return warm
-    if settings.init == "random":
-        return Start.RANDOM
-    if settings.init == "uniform":
-        return Start.UNIFORM
-    return Start.PUSHED if region_graph.bethe else Start.FROM_BP
-
-
 def _cold_start(
     cache: NetworkCache, settings: Settings, first: Attempt
 ) -> Start:
-    """Where plain BP starts."""
-    if cache.source.weights and settings.init != "uniform":
-        return Start.WEIGHTS
-    # a push would pick one term of a sum of networks, and lose the others
-    asked = isinstance(first.plan, Regions) and first.plan.bethe
-    is_sum = not asked and cache.sectors(first.grouping) > 1
-    even = settings.init == "uniform" or is_sum
-    return Start.SYMMETRIC if even else Start.PUSHED
+    """Where the regions of `first` start, if no messages are given."""
+    assert isinstance(first.plan, Regions)
+    if settings.init in ("random", "uniform"):
+        return Start.RANDOM if settings.init == "random" else Start.UNIFORM
+    if first.plan.bethe:
+        return Start.WEIGHTS if cache.source.weights else Start.PUSHED
+    return Start.FROM_BP if first.plan.essential.any() else Start.UNIFORM
+
+
+def bp_attempt(
+    cache: NetworkCache, grouping: Grouping, start: Start | Messages
+) -> Attempt:
+    """Plain BP whose sweeps are not counted, as yet without a stage."""
+    name, bethe = display_name(grouping, "bp"), cache.bethe(grouping)
+    return Attempt(name, grouping, bethe, start=start, preliminary=True)
 
 
 def _plain_bp(
     cache: NetworkCache, settings: Settings, first: Attempt, tight: bool
 ) -> Policy:
-    """BP with capped effort. Only a signed network needs it `tight`."""
-    network = cache.network(first.grouping)
-    bethe = cache.bethe(first.grouping)
+    """BP as a start, or converged `tight`ly for a gauge or for signs."""
+    grouping = first.grouping
+    network, bethe = cache.network(grouping), cache.bethe(grouping)
     warm = _warm(cache, settings, first)
-    warm = warm if warm is None or warm.bethe else warm.anchor
-    attempt = Attempt(
-        display_name(first.grouping, "bp"),
-        first.grouping,
-        bethe,
-        start=warm or _cold_start(cache, settings, first),
-        preliminary=True,
-    )
+    start: Start | Messages
+    if warm := (warm if warm is None or warm.bethe else warm.anchor):
+        start = warm
+    elif cache.source.weights and settings.init != "uniform":
+        start = Start.WEIGHTS
+    else:
+        # a push would pick one term of a sum of networks, and lose the others
+        even = cache.sectors(grouping) > 1 or settings.init == "uniform"
+        start = Start.SYMMETRIC if even else Start.PUSHED
+    attempt = bp_attempt(cache, grouping, start)
     if not tight:
-        stage = Stage(0, 2, 0.2, False, math.inf)
-        return (yield replace(attempt, stage=stage, share=200, tol=1e-5))
-    tol = 1e-5 if bk.is_single(network.like) else 1e-10
-    attempt, outcomes = replace(attempt, share=1000, tol=tol), []
+        attempt = replace(attempt, share=c.START_SWEEPS, tol=c.ROUGH_TOL)
+        return (yield replace(attempt, stage=c.START))
+    tol = c.ROUGH_TOL if bk.is_single(network.like) else c.GAUGE_TOL
+    attempt, outcomes = replace(attempt, share=c.GAUGE_SWEEPS, tol=tol), []
     for stage in choose_stages(Settings(), bethe, network.nonnegative, False):
         outcomes.append(outcome := (yield replace(attempt, stage=stage)))
         if outcome.status is not Status.DIVERGED:
             break
         x, residual = outcome.last
-        attempt = replace(
-            attempt,
-            share=attempt.share - outcome.sweeps,
-            resume=x if residual < 0.05 else attempt.resume,
-        )
+        x = x if residual < c.NEAR else attempt.resume
+        share = attempt.share - outcome.sweeps
+        attempt = replace(attempt, resume=x, share=share)
     return min(outcomes, key=lambda outcome: outcome.residual)

@@ -1,12 +1,12 @@
-"""What to try, and what came of it: two frozen values."""
+"""What to try, and what came of it."""
 
 from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field
 from enum import Enum, StrEnum, auto
-from typing import Any
 
+from .._base.backend import Array
 from .._contract.tree import Tree
 from .._regions.graph import Regions
 from .kernels.base import Messages
@@ -32,7 +32,7 @@ class Grouping(Enum):
     TENSORS = auto()
     #: all the tensors of a site
     SITES = auto()
-    #: the sums over a classical model's spins are undone
+    #: a CP decomposition of each tensor brings back a classical model's spins
     CP = auto()
 
 
@@ -41,13 +41,14 @@ class Stage:
     """A way to iterate."""
 
     #: from 0 in the single loop to 1 in the double loop
-    convex: float
+    convex: float = 0.0
     #: sweeps between two changes of the held beliefs, or two extrapolations
-    sweeps: int
-    damping: float
-    diis: bool
+    sweeps: int = 1
+    damping: float = 0.0
+    #: whether Anderson acceleration extrapolates
+    diis: bool = False
     #: how many sweeps may pass without progress
-    patience: float
+    patience: float = math.inf
     #: which uniform basis to work in, if the gauge is uniform
     basis: int = 0
     #: whether extrapolation avoids unstable fixed points
@@ -60,10 +61,14 @@ class Stage:
     @property
     def description(self) -> str:
         parts = [self.method]
-        parts += [f"inner sweeps {self.sweeps}"] * bool(self.convex)
-        parts += [f"damping {self.damping:g}"] * bool(self.damping)
-        parts += ["Anderson"] * self.diis
-        parts += [f"basis {self.basis + 1}"] * bool(self.basis)
+        if self.convex:
+            parts.append(f"inner sweeps {self.sweeps}")
+        if self.damping:
+            parts.append(f"damping {self.damping:g}")
+        if self.diis:
+            parts.append("Anderson")
+        if self.basis:
+            parts.append(f"basis {self.basis + 1}")
         return ", ".join(parts)
 
     @property
@@ -100,13 +105,13 @@ class Attempt:
     bp: Outcome | None = field(default=None, repr=False)
     start: Start | Messages = Start.UNIFORM
     #: a state to go on from, in place of the start
-    resume: Any = field(default=None, repr=False)
+    resume: Array = field(default=None, repr=False)
     #: whether a norm's ket and bra are joined, in the user's basis
     joined: bool = False
     #: whether all links carry messages, and not only the essential ones
     redundant: bool = False
     parallel: bool = False
-    #: its share of the sweeps, and a tolerance in place of the user's
+    #: the most sweeps that it may take, and a tolerance in place of the user's
     share: float = math.inf
     tol: float | None = None
     #: whether it stops once its beliefs freeze
@@ -125,15 +130,17 @@ class Attempt:
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
+    """How an attempt ended."""
+
     attempt: Attempt
     status: Status
     #: the logarithm of Z, without the network's exponent
     log_z: complex = complex(math.nan)
     #: the state and its residual: for a run that diverged, the closest
-    state: Any = field(default=None, repr=False)
+    state: Array = field(default=None, repr=False)
     residual: float = 0.0
     #: for such a run, also the last state and its residual
-    last: tuple[Any, float] = field(default=(None, math.inf), repr=False)
+    last: tuple[Array, float] = field(default=(None, math.inf), repr=False)
     sweeps: int = 0
     #: for plain BP, the state in a form that outlives its kernel
     messages: Messages | None = field(default=None, repr=False)

@@ -7,54 +7,54 @@ stationary there, and the value is wrong.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 import numpy as np
 from scipy.special import entr
 
 from .._base import backend as bk
 from .._base.backend import Array
+from .._base.ragged import Floats
+from . import thresholds as c
 from .kernels.base import Kernel
 from .kernels.tables.kernel import TableKernel
 
-_UNDERFLOW = 1e-100
-
 
 def is_suspect(kernel: Kernel, x: Array, start: Array, tol: float) -> bool:
-    """Whether beliefs that mattered at the start have vanished."""
+    """Whether beliefs that mattered at `start` have vanished, and still move.
+
+    The double loop holds a small belief still if it is a true one.
+    """
     rows = kernel.beliefs(x)
     q, sizes = abs(rows.data), rows.spread(rows.lengths)
-    # below this, the residual cannot tell converging from vanishing
-    lost = q * sizes < max(100 * tol, 1e-6)
-    lost &= abs(kernel.beliefs(start).data) * sizes > 1e-3
+    lost = q * sizes < max(c.VANISHED_TOLS * tol, c.VANISHED)
+    lost &= abs(kernel.beliefs(start).data) * sizes > c.MATTERED
     if kernel.nonnegative:
         lost &= ~kernel.ruled_out()
     else:
-        # a signed belief has a few entries near zero by chance
-        lost &= 4 * rows.spread(rows.reduce(np.add, 1 * lost)) >= sizes
-    if lost.any() and not kernel.nonnegative:
-        # what is gone after one sweep is ruled out by the zeros of a factor
-        first = kernel.beliefs(kernel.sweep(start, 1, 0.0, 0.0)[0])
-        lost &= abs(first.data) > 1e-7
+        counts = rows.reduce(np.add, lost.astype(int))
+        lost &= rows.spread(counts) >= c.SIGNED_SHARE * sizes
+        if lost.any():
+            once, _ = kernel.sweep(start, 1, damping=0.0, convex=0.0)
+            lost &= abs(kernel.beliefs(once).data) > c.RULED_OUT
     if not lost.any():
         return False
-    # the double loop holds a small belief still if it is a true one
-    later, _ = kernel.sweep(x, 4, 0.0, 1.0)
-    after = abs(kernel.beliefs(later).data)
-    return bool(((q < _UNDERFLOW) | (abs(after - q) > 0.1 * q))[lost].any())
+    later, _ = kernel.sweep(x, c.DRIFT_SWEEPS, damping=0.0, convex=1.0)
+    drift = abs(abs(kernel.beliefs(later).data) - q)
+    return bool(((q < c.UNDERFLOW) | (drift > c.DRIFT * q))[lost].any())
 
 
 def cancels(kernel: Kernel, x: Array, residual: float) -> bool:
     """Whether a signed belief sums to nothing, so that Z is 0/0."""
-    q = kernel.beliefs(x)
-    noise = max(1e3 * bk.precision(x), 10 * residual)
-    return bool((abs(q.reduce(np.add, q.data)) < min(noise, 1e-4)).any())
+    q, rounding = kernel.beliefs(x), c.NOISE_ROUNDINGS * bk.precision(x)
+    noise = min(max(rounding, c.NOISE_RESIDUALS * residual), c.CANCELLED)
+    return bool((abs(q.reduce(np.add, q.data)) < noise).any())
 
 
 def is_impossible(kernel: Kernel, x: Array) -> bool:
     """Whether frozen beliefs claim an entropy that no distribution has.
 
-    The regions are then at fault, and no other iteration can do better.
+    The regions are then at fault. The entropy is sum_r c_r S_r, with counting
+    numbers c_r. Shearer's inequality bounds it by sum_p w_p S_p, if the
+    weights w_p of the parents around each variable add up to at least 1.
     """
     wiring = kernel.wiring
     if wiring.region_graph.overcounts:
@@ -63,44 +63,29 @@ def is_impossible(kernel: Kernel, x: Array) -> bool:
         return False
     parents, q = kernel.parent_entropies(x), kernel.beliefs(x)
     entropy = parents.sum() + wiring.counts @ q.reduce(np.add, entr(q.data))
-    # Shearer's bound, from weights that cover each variable at least once
     variables = wiring.parents.variables
     share = 1 / np.bincount(variables.data)[variables.data]
-    return entropy > 1.1 * variables.reduce(np.maximum, share) @ parents + 0.1
+    bound = variables.reduce(np.maximum, share) @ parents
+    return entropy > bound + c.ENTROPY_SLACK * (bound + 1)
 
 
 def has_underflowed(kernel: Kernel, x: Array) -> bool:
-    beliefs = abs(kernel.beliefs(x).data)[~kernel.ruled_out()]
-    return bool(beliefs.min() <= (1e-24 if bk.is_single(x) else _UNDERFLOW))
+    """Whether a belief is so small that ln Z may be far too high."""
+    floor = c.SINGLE_UNDERFLOW if bk.is_single(x) else c.UNDERFLOW
+    return abs(kernel.beliefs(x).data)[~kernel.ruled_out()].min() <= floor
 
 
-@dataclass(frozen=True, eq=False)
-class FreezeWatch:
-    """Notices beliefs that are far smaller than any true marginal can be.
+def lowest_beliefs(kernel: Kernel) -> Floats:
+    """A lower bound on each entry of each child's belief, for weights >= 0.
 
-    Changing a child's variables changes only the factors that touch them. So
-    no configuration is rarer than another by more than the product of those
-    factors' ranges. Factors with zeros set no such bound.
+    Changing a child's variables changes only the factors f that touch them, so
+    a marginal is at least prod_f (min f / max f) / entries. Each max f is 1.
     """
-
-    kernel: Kernel
-    #: the lowest believable value of each entry of each child
-    lowest: np.ndarray
-
-    @classmethod
-    def of(cls, kernel: Kernel) -> FreezeWatch | None:
-        if not kernel.nonnegative:
-            return None
-        layout, level = kernel.network.layout, kernel.wiring.children
-        least = kernel.network.layers[0].per_array(
-            lambda m: -bk.largest(-m, 1)
-        )
-        with np.errstate(divide="ignore"):
-            spans = layout.scopes.spread(-np.log(least.astype(float)))
-        span = np.bincount(layout.scopes.data % layout.count, spans)
-        total = level.variables.reduce(np.add, span[level.variables.data])
-        lowest = 1e-4 * np.exp(-total) / level.entries
-        return cls(kernel, np.repeat(lowest, np.diff(kernel.child_ptr)))
-
-    def sees_freezing(self, x: Array) -> bool:
-        return bool((self.kernel.beliefs(x).data < self.lowest).any())
+    layout, children = kernel.network.layout, kernel.wiring.children
+    least = kernel.network.layers[0].per_array(lambda m: -bk.largest(-m, 1))
+    with np.errstate(divide="ignore"):
+        spans = layout.scopes.spread(-np.log(least.astype(float)))
+    span = np.bincount(layout.scopes.data % layout.count, spans)
+    total = children.variables.reduce(np.add, span[children.variables.data])
+    lowest = c.BOUND_SLACK * np.exp(-total) / children.entries
+    return np.repeat(lowest, np.diff(kernel.child_ptr))

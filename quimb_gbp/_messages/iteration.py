@@ -1,106 +1,65 @@
-"""The one loop: sweep, judge, extrapolate."""
+"""The state of an iteration, and how a batch of sweeps changes it."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass, replace
-from enum import Enum, auto
+from typing import NamedTuple
 
 from .._base.backend import Array
-from .._base.clock import check_time
+from . import thresholds as c
 from .anderson import Anderson, Memory
 from .attempt import Stage
-from .kernels.base import Kernel
-
-# A residual above this means that beliefs have little in common.
-_WILD = 0.5
-# Leaving a saddle counts as progress this many times.
-_MOST_ESCAPES = 30
 
 
-class End(Enum):
-    SETTLED = auto()
-    OUT_OF_SWEEPS = auto()
-    STALLED = auto()
-
-
-@dataclass(frozen=True, eq=False)
-class Progress:
+class Progress(NamedTuple):
     """All that changes. It is replaced whole, so Ctrl-C cannot tear it."""
 
-    #: the latest state with a finite residual, the best, and the next to try
+    #: the latest state with a finite residual, the best, and the next to sweep
     x: Array
     best: Array
-    proposal: Array
+    next_x: Array
+    #: the residuals of `x` and of `best`
     residual: float = math.inf
     lowest: float = math.inf
     sweeps: int = 0
-    #: the residual at the last real gain; sweeps since; wild sweeps in a row
+    #: the residual when it last made progress, and the sweeps up to then
     mark: float = math.inf
-    idle: int = 0
-    wild: int = 0
+    marked_at: int = 0
+    #: the sweeps up to the last residual that was not large
+    small_at: int = 0
+    #: how often Anderson has left a saddle
     escapes: int = 0
     stalled: bool = False
     memory: Memory | None = None
 
-
-class Iteration:
-    """One stage's sweeps, which can be resumed."""
-
-    def __init__(self, kernel: Kernel, stage: Stage, x: Array) -> None:
-        self.kernel, self.stage = kernel, stage
-        self.now = Progress(x, x, x)
-        self._residuals: list[float] = []
-        self._anderson = Anderson(
-            kernel.size, kernel.nonnegative, stage.avoids_saddles
-        )
-
-    @property
-    def residuals(self) -> list[float]:
-        return self._residuals[: self.now.sweeps]
-
-    def advance(
-        self, until: float, tol: float, report: Callable[[list[float]], None]
-    ) -> End:
-        """Sweep until there have been `until` sweeps in all."""
-        stage = self.stage
-        while (now := self.now).residual > tol and not now.stalled:
-            if now.sweeps >= until:
-                return End.OUT_OF_SWEEPS
-            check_time()
-            count = int(min(stage.sweeps, until - now.sweeps))
-            x, residuals = self.kernel.sweep(
-                now.proposal, count, stage.damping, stage.convex
-            )
-            self._residuals[now.sweeps :] = residuals
-            self.now = self._after(now, x, residuals, tol)
-            report(residuals)
-        return End.STALLED if now.stalled else End.SETTLED
-
-    def _after(
-        self, old: Progress, x: Array, residuals: list[float], tol: float
-    ) -> Progress:
-        stage, count, residual = self.stage, len(residuals), residuals[-1]
+    def swept(self, x: Array, residuals: list[float]) -> Progress:
+        """The progress after sweeps that took `next_x` to `x`."""
+        sweeps, residual = self.sweeps + len(residuals), residuals[-1]
         if not all(map(math.isfinite, residuals)):
-            return replace(old, sweeps=old.sweeps + count, stalled=True)
-        gained, lowest = residual < 0.7 * old.mark, min(residual, old.lowest)
-        mark, idle = (residual, 0) if gained else (old.mark, old.idle + count)
-        wild = old.wild + count if residual > _WILD else 0
-        thrown_back = residual > max(_WILD, 1e3 * lowest)
-        stalled = residual > tol and (
-            idle > stage.patience
-            or wild > stage.patience / 2
-            or (thrown_back and stage.descends and stage.diis)
+            return self._replace(sweeps=sweeps, stalled=True)
+        new = self._replace(x=x, next_x=x, residual=residual, sweeps=sweeps)
+        if residual < self.lowest:
+            new = new._replace(best=x, lowest=residual)
+        if residual < c.PROGRESS * self.mark:
+            new = new._replace(mark=residual, marked_at=sweeps)
+        if residual <= c.LARGE_RESIDUAL:
+            new = new._replace(small_at=sweeps)
+        return new
+
+    def is_stuck(self, stage: Stage) -> bool:
+        """Whether more sweeps of `stage` are unlikely to converge."""
+        setback = max(c.LARGE_RESIDUAL, c.SETBACK * self.lowest)
+        return (
+            self.sweeps - self.marked_at > stage.patience
+            or self.sweeps - self.small_at > stage.patience / 2
+            or (self.residual > setback and stage.descends and stage.diis)
         )
-        proposal, memory, escapes = x, None, old.escapes
-        if stage.diis and residual > tol and not stalled:
-            proposal, memory = self._anderson(old.proposal, x, old.memory)
-            if memory.escaped and escapes < _MOST_ESCAPES:
-                # the residual rises on the way down from a saddle
-                mark, escapes = math.inf, escapes + 1
-        best = x if residual < old.lowest else old.best
-        return Progress(
-            x, best, proposal, residual, lowest, old.sweeps + count,
-            mark, idle, wild, escapes, stalled, memory,
-        )  # fmt: skip
+
+    def extrapolated(self, anderson: Anderson, before: Array) -> Progress:
+        """With `next_x` extrapolated from the step `before` -> `x`."""
+        next_x, memory = anderson(before, self.x, self.memory)
+        new = self._replace(next_x=next_x, memory=memory)
+        if memory.escaped and self.escapes < c.MOST_ESCAPES:
+            # the residual rises on the way down from a saddle
+            return new._replace(mark=math.inf, escapes=self.escapes + 1)
+        return new

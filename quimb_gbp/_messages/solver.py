@@ -10,26 +10,21 @@ from dataclasses import dataclass, replace
 from .._base import backend as bk
 from .._base.backend import Array
 from .._base.budget import Budget
+from .._base.clock import check_time
+from . import collapse
+from . import thresholds as c
+from .anderson import Anderson
 from .attempt import Attempt, Outcome, Status
-from .collapse import (
-    FreezeWatch,
-    cancels,
-    has_underflowed,
-    is_impossible,
-    is_suspect,
-)
-from .iteration import End, Iteration
+from .iteration import Progress
 from .kernels.base import Messages
 from .setup import Setup
 
-# A watchful attempt looks at its beliefs after this many sweeps.
-_WATCH = 48
-
+#: Is told the residuals of each batch of sweeps.
 Report = Callable[[list[float]], None]
 
 
 def default_tol(like: Array) -> float:
-    return 2e-5 if bk.is_single(like) else 1e-8
+    return c.SINGLE_TOL if bk.is_single(like) else c.TOL
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,58 +45,74 @@ class Solver:
         self, setup: Setup, attempt: Attempt, seed: int | None
     ) -> None:
         assert attempt.stage is not None
-        self.setup, self.attempt, kernel = setup, attempt, setup.kernel
-        x = setup.start(attempt, seed)
+        self.setup, self.attempt, self.stage = setup, attempt, attempt.stage
+        kernel, x = setup.kernel, setup.start(attempt, seed)
+        warm = isinstance(attempt.start, Messages)
         #: tells which beliefs should not vanish; a warm start may be frozen
-        self._start = (
-            kernel.uniform() if isinstance(attempt.start, Messages) else x
-        )
+        self._start = kernel.uniform() if warm else x
         x = x if attempt.resume is None else attempt.resume
-        self._run = Iteration(kernel, attempt.stage, x)
-        self._watch = (
-            FreezeWatch.of(kernel) if attempt.stops_if_frozen else None
+        self.now = Progress(x, x, x)
+        self._residuals: list[float] = []
+        self._anderson = Anderson(
+            kernel.size, kernel.nonnegative, self.stage.avoids_saddles
         )
+        watches = attempt.stops_if_frozen and kernel.nonnegative
+        self._bounds = collapse.lowest_beliefs(kernel) if watches else None
+        #: the latest state that was within those bounds
+        self._unfrozen: tuple[Array, float] | None = None
         self._is_zero = kernel.is_empty() or not all(
             stacks.peaks().all() for stacks in setup.network.layers
         )
-        #: the latest state, with its residual, that had not frozen
-        self._thawed = x, math.inf
 
     @property
     def residuals(self) -> list[float]:
-        return self._run.residuals
-
-    @property
-    def residual(self) -> float:
-        return self._run.now.residual
+        return self._residuals[: self.now.sweeps]
 
     def run(self, sweeps: float, tol: float, report: Report) -> Outcome | None:
         """The outcome, or None if that needs more than `sweeps` sweeps."""
         if self._is_zero:
             return self._zero()
-        run, share = self._run, self.attempt.share
         tol = tol if self.attempt.tol is None else self.attempt.tol
-        last = min(run.now.sweeps + sweeps, share)
-        while True:
-            if not run.now.sweeps % _WATCH and self._has_frozen():
-                return self._outcome(Status.COLLAPSED, *self._thawed)
-            stop = min(last, (run.now.sweeps // _WATCH + 1) * _WATCH)
-            end = run.advance(stop, tol, report)
-            if end is End.SETTLED:
-                return self._judged(tol)
-            if end is End.STALLED:
-                return self._diverged()
-            if stop == share:
+        pause, share = self.now.sweeps + sweeps, self.attempt.share
+        while (now := self.now).residual > tol and not now.stalled:
+            if now.sweeps >= share:
                 return self.so_far(Status.ITERATION_LIMIT)
-            if stop == last:
+            if now.sweeps >= pause:
                 return None
+            unwatched = now.sweeps % c.WATCH_SWEEPS
+            if not unwatched and (frozen := self._frozen()):
+                return frozen
+            left = min(pause, share) - now.sweeps
+            count = min(self.stage.sweeps, left, c.WATCH_SWEEPS - unwatched)
+            report(self._sweep(int(count), tol))
+        if now.stalled:
+            return self._diverged()
+        return self._frozen() or self._judged(tol)
+
+    def _sweep(self, count: int, tol: float) -> list[float]:
+        """Sweep `count` times, then extrapolate. Returns the residuals."""
+        check_time()
+        old, stage = self.now, self.stage
+        x, residuals = self.setup.kernel.sweep(
+            old.next_x, count, stage.damping, stage.convex
+        )
+        self._residuals[old.sweeps :] = residuals
+        new = old.swept(x, residuals)
+        if new.stalled or new.residual <= tol:
+            new = new._replace(memory=None)  # Anderson's history is large
+        elif new.is_stuck(stage):
+            new = new._replace(memory=None, stalled=True)
+        elif stage.diis:
+            new = new.extrapolated(self._anderson, old.next_x)
+        self.now = new
+        return residuals
 
     def so_far(self, status: Status) -> Outcome:
         """The present state as an outcome."""
-        return self._outcome(status, self._run.now.x, self._run.now.residual)
+        return self._outcome(status, self.now.x, self.now.residual)
 
     def _outcome(self, status: Status, x: Array, residual: float) -> Outcome:
-        setup, now = self.setup, self._run.now
+        setup, now = self.setup, self.now
         bethe = setup.kernel.wiring.region_graph.bethe
         return Outcome(
             self.attempt,
@@ -115,53 +126,48 @@ class Solver:
         )
 
     def _diverged(self) -> Outcome:
-        now = self._run.now
-        return self._outcome(Status.DIVERGED, now.best, now.lowest)
+        return self._outcome(Status.DIVERGED, self.now.best, self.now.lowest)
 
     def _zero(self) -> Outcome:
-        outcome = self._outcome(Status.CONVERGED, self._run.now.x, 0.0)
+        outcome = self._outcome(Status.CONVERGED, self.now.x, 0.0)
         return replace(outcome, log_z=complex(-math.inf))
 
-    def _has_frozen(self) -> bool:
-        now = self._run.now
-        if self._watch is None or now.residual > 0.05:
-            return False
-        if self._watch.sees_freezing(now.x):
-            # without an earlier state, this one has to do
-            if self._thawed[1] == math.inf:
-                self._thawed = now.x, now.residual
-            return True
-        self._thawed = now.x, now.residual
-        return False
+    def _frozen(self) -> Outcome | None:
+        """If a belief is below its bound, the last state in which none was."""
+        x, residual = self.now.x, self.now.residual
+        if self._bounds is None or residual > c.WATCH_RESIDUAL:
+            return None
+        if (self.setup.kernel.beliefs(x).data < self._bounds).any():
+            x, residual = self._unfrozen or (x, residual)
+            return self._outcome(Status.COLLAPSED, x, residual)
+        self._unfrozen = x, residual
+        return None
 
     def _judged(self, tol: float) -> Outcome:
         """Whether a state that has stopped moving is a true fixed point."""
-        kernel, now = self.setup.kernel, self._run.now
-        if self._has_frozen():
-            return self._outcome(Status.COLLAPSED, *self._thawed)
+        kernel, x = self.setup.kernel, self.now.x
+        graph, signed = kernel.wiring.region_graph, not kernel.nonnegative
         outcome = self.so_far(Status.CONVERGED)
-        log_z = outcome.log_z
-        if log_z.real == -math.inf:
+        if outcome.is_zero:
             # signed terms can cancel, but positive ones have only underflowed
-            lost = replace(outcome, status=Status.COLLAPSED)
-            return lost if kernel.nonnegative else self._zero()
-        if not kernel.nonnegative and cancels(kernel, now.x, now.residual):
-            exact = kernel.wiring.region_graph.is_forest
-            nothing = exact and cancels(kernel, now.x, 0.0)
-            return self._zero() if nothing else self._diverged()
-        wrong_sign = (
-            self.setup.network.hermitian and math.cos(log_z.imag) < 0.99
-        )
-        if not cmath.isfinite(log_z) or wrong_sign:
+            return self._zero() if signed else self.so_far(Status.COLLAPSED)
+        if signed and collapse.cancels(kernel, x, outcome.residual):
+            is_zero = graph.is_forest and collapse.cancels(kernel, x, 0.0)
+            return self._zero() if is_zero else self._diverged()
+        if not cmath.isfinite(outcome.log_z) or (
+            self.setup.network.hermitian
+            and math.cos(outcome.log_z.imag) < c.POSITIVE_COSINE
+        ):
             return self._diverged()
         # BP's own fixed points are what is asked for, wherever they lie
-        plain = kernel.wiring.region_graph.bethe and not kernel.nonnegative
-        if plain or not is_suspect(kernel, now.x, self._start, tol):
+        trusted = graph.bethe and signed
+        if trusted or not collapse.is_suspect(kernel, x, self._start, tol):
             return outcome
+        impossible = self.stage.descends and collapse.is_impossible(kernel, x)
+        underflowed = collapse.has_underflowed(kernel, x)
         return replace(
             outcome,
             suspect=True,
-            impossible=self._run.stage.descends
-            and is_impossible(kernel, now.x),
-            underflowed=has_underflowed(kernel, now.x),
+            impossible=impossible,
+            underflowed=underflowed,
         )

@@ -1,0 +1,139 @@
+"""The tuned numbers behind the choices of ``"auto"``."""
+
+from dataclasses import replace
+
+from .._messages.attempt import Stage
+
+# Exact contraction
+
+#: It is taken up to this many operations, or those of so many sweeps of BP.
+EXACT_OPERATIONS, BP_SWEEPS = 1e10, 50
+#: Planning and taking one product of a tree cost this many operations.
+PRODUCT_OPERATIONS = 1e5
+#: A chain's eigenvectors take so many passes, and times the memory of one.
+CHAIN_PASSES, CHAIN_COPIES = 50, 10
+#: If it is asked for, a tree of more operations than this for each entry that
+#: the memory holds is unlikely to fit.
+OPERATIONS_AN_ENTRY = 1e6
+#: The shares of the time limit for the search and for the contraction.
+SEARCH_SHARE, EXACT_SHARE = 0.1, 0.5
+
+# Factors and memory
+
+#: A CP decomposition is looked for in networks of these many tensors. It takes
+#: so many bytes for each, with the regions.
+CP_FROM, CP_UP_TO, CP_BYTES = 50, 100_000, 8000
+#: The tensors of a site are joined while a layer has at most this many
+#: entries, and so many copies of all sites fit in the memory.
+LARGEST_SITE, SITE_COPIES = 2**22, 8
+#: Joining a ket and its bra is faster up to the first of these many entries.
+#: Beyond the second, no regions are tried that might need it.
+SMALL_JOINED, LARGEST_JOINED = 4096, 2**20
+#: Names, layouts and regions hold so many bytes for each leg of a tensor. They
+#: are charged at most this share of the limit, so that a kernel gets some.
+BYTES_A_LEG, MOST_HELD = 300, 0.9
+
+# Regions
+
+#: R2 regions and stars are taken while all have this many entries together.
+R2_BUDGET, STAR_BUDGET = 2**21, 2**18
+#: No R2 region or star, and no voxel, has more entries than these.
+LARGEST_TABLE, LARGEST_VOXEL = 2**12, 2**15
+#: No plaquette has more tensors than this. Cages are looked for only if no
+#: bond lies in more plaquettes than that.
+LONGEST_PLAQUETTE, MOST_CROWDED = 10, 8
+#: Beyond this many factors, a sample must show so many plaquettes at each.
+SAMPLED_FROM, FEWEST_PLAQUETTES = 2000, 0.15
+#: The sweeps that regions get while smaller ones remain to be tried.
+SHARE = 3000
+#: Larger regions whose residual came this close are preferred to smaller ones
+#: that fail, and to BP if the two differ by more than this in ln Z.
+CLOSE, CONTRADICTION = 0.02, 1.0
+
+# Stages. Each list runs from the fastest to the safest.
+
+UNDAMPED = Stage(patience=20)
+BP = [UNDAMPED, Stage(sweeps=2, damping=0.5, diis=True, patience=100)]
+SIGNED_BP = [UNDAMPED, Stage(damping=0.3, diis=True, patience=200)]
+#: Half the convex term: fastest, but it can collapse. Parents with more than
+#: `FEW_LINKS`, as in 3D, need a second inner sweep.
+HALF_CONVEX, FEW_LINKS = Stage(convex=0.5, diis=True, patience=60), 6
+#: The more negative a counting number, the more care the iteration needs. At
+#: this one `HALF_CONVEX` is left out, and below it the first double loop too.
+LOW_COUNT = -2
+DOUBLE_LOOP = [
+    Stage(convex=1, sweeps=2, diis=True, patience=800),
+    Stage(convex=1, sweeps=3, damping=0.2, diis=True, patience=1200),
+    Stage(convex=1, sweeps=8, damping=0.1, diis=True, patience=2400),
+    Stage(convex=1, sweeps=24, damping=0.3),
+]
+#: A signed network is tried in so many uniform bases.
+SIGNED, BASES = Stage(damping=0.5, diis=True, patience=80), 6
+#: It may have no stable fixed point at all, so these accept a saddle.
+_SADDLE = Stage(diis=True, avoids_saddles=False)
+SIGNED_LAST = [
+    replace(_SADDLE, damping=0.6, patience=200),
+    replace(_SADDLE, convex=1, sweeps=2, damping=0.3, patience=300),
+]
+#: In its own basis a norm has a saddle where ket and bra are alike, on which
+#: any extrapolation would settle. Without signs, waiting longer is safe.
+NORM, NONNEGATIVE_NORM_PATIENCE = Stage(damping=0.5, patience=200), 3000
+#: ``method="damped"``: the paper's damping, and less for the steadier BP.
+DAMPED, DAMPED_BP = Stage(damping=0.7), Stage(damping=0.3)
+#: Without extrapolation, progress is this many times slower.
+SLOWDOWN = 4
+#: A stage that stalls below this residual hands on its state.
+NEAR = 0.05
+
+# Suspect fixed points
+
+#: Below this residual, ln Z is good enough to judge a suspect by.
+COMPARABLE = 1e-3
+#: Two values of ln Z agree within this, times the root of the parents' number.
+AGREEMENT = 1e-5
+#: The tolerance of runs that only give a start or a second opinion, and the
+#: most sweeps for the latter.
+ROUGH_TOL, CHECK_SWEEPS = 1e-5, 3000
+
+# Plain BP
+
+#: As a start it need not converge, and gets so many sweeps.
+START, START_SWEEPS = Stage(sweeps=2, damping=0.2), 200
+#: As the source of a gauge it must, to this tolerance in double precision.
+GAUGE_SWEEPS, GAUGE_TOL = 1000, 1e-10
+#: As a stand-in it gets so many sweeps, and this share of the time left.
+STAND_IN, STAND_IN_SWEEPS, STAND_IN_SHARE = Stage(damping=0.2), 12, 0.1
+#: Beyond this many tensors, a stand-in is too slow to make in overtime.
+EARLY_STAND_IN = 2000
+#: Out of time, a state with a residual above this is no better than it.
+USABLE_RESIDUAL = 0.1
+#: Other modes are looked for from so many starts, each with these limits.
+MODE_STARTS, MODE_SWEEPS, MODE_TOL = 6, 100, 1e-3
+#: Two states are unlike if a belief differs by this much. One that is so far
+#: below the best in ln Z has a defect, and is no rival.
+UNLIKE, DEFECT = 0.3, 5.0
+#: Logarithms of weights that differ by less than this are equal, and a message
+#: below it is too small to invert.
+NEGLIGIBLE = 1e-6
+
+# Clusters
+
+#: No cluster has more sites than this, nor a series more orders.
+LARGEST_CLUSTER, MOST_ORDERS = 14, 5
+#: The clusters of a bond of size D may take about what GBP on plaquettes
+#: would: so many seconds times D^4, within these bounds.
+PLAQUETTE_SECONDS, BOND_SECONDS = 2e-7, (4e-3, 0.1)
+#: The smallest loops are worth far more, and may take this long for each bond.
+#: A small network or a unit cell may always take that long in all.
+FIRST_LOOP_SECONDS, SMALL_NETWORK_SECONDS = 2.0, 0.4
+#: The share of the time left that one size of cluster may take.
+CLUSTER_SHARE = 1 / 3
+#: A tensor of a cluster takes these seconds, and so many products' operations.
+MEMBER_SECONDS, CLUSTER_PRODUCTS = 6e-6, 8
+#: Costs are those of the most crowded of so many balls of this radius.
+SAMPLED_BALLS, BALL_RADIUS = 12, 3
+#: A series is cut where a change exceeds the one before by this factor, or
+#: where it changes ln Z by more than this for each factor.
+GROWTH, LARGEST_CORRECTION = 1.5, 0.25
+#: Changes below this share of a value are rounding error.
+NOISE = 1e-9
