@@ -17,7 +17,7 @@ def solve(lattice, regions):
     value = math.exp(gbp.log_z / cell.tn.num_tensors)
     return (
         max(map(len, gbp.region_graph.parents)),
-        f"{gbp._driver.solution().frame.kernel._parents.sizes.max():,}",
+        f"{gbp._environment.solution.setup.kernel._parents.sizes.max():,}",
         f"{value:.7f}" if gbp.converged else gbp.status,
         f"{1 - value / qg.models.ice_reference(lattice):.3%}",
         f"{seconds:.1f}",

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 from .._messages.attempt import Stage
+from .._messages.constants import WATCH_RESIDUAL
 
 # Exact contraction
 
@@ -47,8 +48,9 @@ SAMPLED_FROM, FEWEST_PLAQUETTES = 2000, 0.15
 #: The sweeps that regions get while smaller ones remain to be tried.
 SHARE = 3000
 #: Larger regions whose residual came this close are preferred to smaller ones
-#: that fail, and to BP if the two differ by more than this in ln Z.
-CLOSE, CONTRADICTION = 0.02, 1.0
+#: that fail, and to BP if the two differ by more than this in ln Z. The state
+#: that is kept from before a run froze is this close too.
+CLOSE, CONTRADICTION = WATCH_RESIDUAL, 1.0
 
 # Stages. Each list runs from the fastest to the safest.
 

@@ -20,7 +20,6 @@ from .._regions.gloops import Neighbours, gloops_in, reach
 from .._regions.graph import Regions
 from . import constants as c
 from .cache import NetworkCache
-from .constants import NOISE
 from .settings import Settings
 
 
@@ -130,7 +129,7 @@ def trusted_log_order(logs: np.ndarray, source: Source) -> int:
     # each logarithm may be on any branch
     values = (logs.real + 1j * np.unwrap(logs.imag))[:, None]
     plausible = abs(values) < c.LARGEST_CORRECTION * (source.factor.max() + 1)
-    return trusted_order(np.where(plausible, values, np.nan), NOISE)
+    return trusted_order(np.where(plausible, values, np.nan), c.NOISE)
 
 
 def _typical_bond(layout: Layout) -> list[int]:

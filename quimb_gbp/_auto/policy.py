@@ -23,7 +23,6 @@ from .._regions.cliques import Cliques
 from .._regions.graph import Regions
 from . import constants as c
 from .cache import NetworkCache
-from .constants import CHAIN_PASSES, CP_UP_TO
 from .corrections import prefers_clusters
 from .settings import SITES, Request, Settings, display_name
 from .stages import Policy
@@ -155,7 +154,7 @@ def _exact(cache: NetworkCache, settings: Settings) -> Attempt | None:
     elif request.automatic and not request.groupings:
         limit = max(c.EXACT_OPERATIONS, _approximate_cost(cache, grouping))
         limit = min(limit, cache.budget.seconds / OPERATION)
-        limit /= CHAIN_PASSES if source.dim else 1
+        limit /= c.CHAIN_PASSES if source.dim else 1
     else:
         return None
     overhead = c.PRODUCT_OPERATIONS * len(source.tids)
@@ -240,7 +239,7 @@ def _grouping(cache: NetworkCache, settings: Settings) -> Grouping:
     )
     suits = (
         settings.gauge == "auto"
-        and c.CP_FROM <= len(cache.source.tids) <= CP_UP_TO
+        and c.CP_FROM <= len(cache.source.tids) <= c.CP_UP_TO
         and c.CP_BYTES * len(cache.source.tids) < cache.budget.memory
         and not on_bonds
     )

@@ -45,10 +45,11 @@ class DirectSolver:
         self.residuals: list[float] = []
 
     def run(self, sweeps: float, tol: float, report: Report) -> Outcome:
-        log_z = self.environment.log_z()
+        exact = self.environment
+        outcome = Outcome(self.attempt, exact.status, exact.log_z(), exact)
         self.residuals = [0.0]
         report(self.residuals)
-        return Outcome(self.attempt, self.environment.status, log_z, sweeps=1)
+        return outcome
 
 
 @dataclass(frozen=True, eq=False)
@@ -159,11 +160,10 @@ class Run:
         return known[-1][1]
 
     def _uncorrected(self) -> Environment:
-        outcome, solver = self.result, self._at.solver
-        attempt, like = outcome.attempt, self.cache.source.like
-        if isinstance(solver, DirectSolver) and attempt is solver.attempt:
-            return solver.environment
-        setup = self._setup_for(attempt)
+        outcome, like = self.result, self.cache.source.like
+        if isinstance(outcome.state, Environment):
+            return outcome.state
+        setup = self._setup_for(outcome.attempt)
         return Beliefs(Solution(setup, outcome, like, self.cache.budget))
 
     def regions(self) -> Regions | Cliques:
@@ -209,11 +209,7 @@ class Run:
             status = Status.DOUBTED if outcome.suspect else outcome.status
             record = Record(attempt, status, at.solver.residuals)
             log = at.log if attempt.preliminary else (*at.log, record)
-            at = _Position((*at.outcomes, outcome), log)
-            if attempt.stage is None:
-                # its passes hold the solution, and nothing can follow it
-                at = replace(at, solver=self._at.solver, verdict=outcome)
-            self._at = at
+            self._at = _Position((*at.outcomes, outcome), log)
 
     def _begin(self, at: _Position) -> _Position:
         """`at` with the solver of the next attempt, or with the verdict."""

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import quimb.tensor as qtn
 
-from .._auto.policy import CP_UP_TO, sites_or_tensors
+from .._auto.constants import CP_UP_TO
+from .._auto.policy import sites_or_tensors
 from .._auto.settings import Request, Settings, display_name
 from .._messages.attempt import Grouping
 from . import constants as c

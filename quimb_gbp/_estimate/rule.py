@@ -1,4 +1,4 @@
-"""The one error rule: for a series, for unbiased runs, and between methods."""
+"""The errors of a series and of unbiased runs, and the choice among them."""
 
 from __future__ import annotations
 

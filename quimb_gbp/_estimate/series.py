@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._auto.constants import CHAIN_PASSES
 from .._auto.corrections import step_costs
-from .._auto.policy import CHAIN_PASSES
 from .._auto.run import Run
 from .._auto.settings import Limits, Request
 from .._base.budget import MOST_OPERATIONS, OPERATION

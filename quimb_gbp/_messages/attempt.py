@@ -136,7 +136,8 @@ class Outcome:
     status: Status
     #: the logarithm of Z, without the network's exponent
     log_z: complex = complex(math.nan)
-    #: the state and its residual: for a run that diverged, the closest
+    #: the state and its residual: for a run that diverged, the closest.
+    #: Without a `stage`, the state is the environment itself.
     state: Array = field(default=None, repr=False)
     residual: float = 0.0
     #: for such a run, also the last state and its residual

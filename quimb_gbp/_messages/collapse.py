@@ -13,7 +13,7 @@ from scipy.special import entr
 from .._base import backend as bk
 from .._base.backend import Array
 from .._base.ragged import Floats
-from . import thresholds as c
+from . import constants as c
 from .kernels.base import Kernel
 from .kernels.tables.kernel import TableKernel
 

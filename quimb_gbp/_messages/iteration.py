@@ -6,7 +6,7 @@ import math
 from typing import NamedTuple
 
 from .._base.backend import Array
-from . import thresholds as c
+from . import constants as c
 from .anderson import Anderson, Memory
 from .attempt import Stage
 

@@ -12,7 +12,7 @@ from .._base.backend import Array
 from .._base.budget import Budget
 from .._base.clock import check_time
 from . import collapse
-from . import thresholds as c
+from . import constants as c
 from .anderson import Anderson
 from .attempt import Attempt, Outcome, Status
 from .iteration import Progress

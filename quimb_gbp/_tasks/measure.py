@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._auto.corrections import NOISE, trusted_log_order, trusted_order
+from .._auto.constants import NOISE
+from .._auto.corrections import trusted_log_order, trusted_order
 from .._base import backend as bk
 from .._base.backend import Array
 from .._base.ragged import Ints

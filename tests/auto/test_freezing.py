@@ -55,6 +55,12 @@ def test_bp_does_not_overrule_regions_that_froze_far_from_it():
     assert failed(tn).log_z == pytest.approx(exact_log(tn), abs=1.0)
 
 
+def test_bp_does_not_overrule_the_state_from_before_a_freeze():
+    # BP converges, 6 too high
+    tn = dense_glass(5, 4, 57)
+    assert failed(tn).log_z == pytest.approx(exact_log(tn), abs=0.2)
+
+
 def test_regions_that_came_close_are_preferred_to_bp_that_fails():
     tn = qg.models.spin_glass((4, 4), 2.0, cyclic=True, seed=94)
     tn = mapped(tn, lambda x: (x / x.max()).astype("float32"))
