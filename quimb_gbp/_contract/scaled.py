@@ -44,7 +44,7 @@ class Scaled(NamedTuple):
 
     @classmethod
     def of(cls, array: Array, labels: Sequence[Hashable]) -> Scaled:
-        array, labels = _distinct(array, labels)
+        array, labels = distinct_axes(array, labels)
         peak = _peak(array)
         if peak == 0:
             return cls(array, labels, 0.0, 0.0, 1.0, 0.0)
@@ -84,7 +84,7 @@ class Wide(NamedTuple):
 
     @classmethod
     def of(cls, array: Array, labels: Sequence[Hashable]) -> Wide:
-        return cls._from(*_distinct(bk.to_double(array), labels), 0.0)
+        return cls._from(*distinct_axes(bk.to_double(array), labels), 0.0)
 
     @classmethod
     def _from(
@@ -149,10 +149,10 @@ def contract_terms(
 
     The result is ``array * exp(log)``, where the array peaks at 1.
     """
-    like, (tree, leaves, axes) = terms[0][0], planned_terms(terms, output)
-    if budget is not None:
-        need = bytes_for(WORKSPACE * tree.entries.max())
-        budget.require("These sites or indices", need, FEWER_SITES)
+    like, (tree, leaves, axes) = (
+        terms[0][0],
+        planned_terms(terms, output, budget),
+    )
     for lift in arithmetics(like):
         with contextlib.suppress(Underflow):
             numbers = [lift(*leaf) for leaf in leaves]
@@ -163,7 +163,9 @@ def contract_terms(
 
 
 def planned_terms(
-    terms: Sequence[Term], output: dict[Hashable, int]
+    terms: Sequence[Term],
+    output: dict[Hashable, int],
+    budget: Budget | None = None,
 ) -> tuple[Tree, list[Term], dict[Hashable, int]]:
     """A tree for a few terms; and them and `output`, with its labels."""
     sizes = {k: n for x, labels in terms for k, n in zip(labels, x.shape)}
@@ -172,6 +174,9 @@ def planned_terms(
     inputs = tuple(tuple(number[k] for k in labels) for _, labels in terms)
     axes: Any = {number[k]: size for k, size in output.items()}
     tree = remembered_tree(inputs, tuple(sizes.values()), Goal(), tuple(axes))
+    if budget is not None:
+        need = bytes_for(WORKSPACE * tree.entries.max())
+        budget.require("These sites or indices", need, FEWER_SITES)
     return tree, [(x, row) for (x, _), row in zip(terms, inputs)], axes
 
 
@@ -186,7 +191,7 @@ def _on_host(array: Array, labels: Sequence[Hashable]) -> Scaled:
     )
 
 
-def _distinct(
+def distinct_axes(
     x: Array, labels: Sequence[Hashable]
 ) -> tuple[Array, Sequence[Hashable]]:
     """Drop axes of size 1, and take the diagonal of a repeated label."""

@@ -178,13 +178,13 @@ class _Search:
         return self._builder().from_pairs(better.get_ssa_path())
 
     def _offer(self, tree: Tree) -> None:
-        self.best = min(self.best or tree, tree, key=self._rank)
+        self.best = min(self.best, tree, key=self._rank) if self.best else tree
 
     def _rank(self, tree: Tree) -> tuple[bool, bool, float]:
         """Whether it is too slow, whether too large, and its seconds."""
         return (
             tree.operations > self.goal.operations,
-            tree.peak > self.goal.entries,
+            self.goal.entries < math.inf and tree.peak > self.goal.entries,
             seconds_for(tree.operations, tree.entries.sum()),
         )
 

@@ -69,7 +69,7 @@ class Tree:
 
     def size(self, indices: Iterable[int]) -> float:
         """The number of configurations of some indices."""
-        return math.prod(float(self.sizes[k]) for k in indices)
+        return math.prod(map(self.sizes.__getitem__, indices), start=1.0)
 
     def cliques(self) -> list[frozenset[int]]:
         """For each product, the indices of both operands."""

@@ -10,7 +10,7 @@ import quimb.tensor as qtn
 
 from .._base import backend as bk
 from .._base.backend import Array
-from .._base.budget import Budget
+from .._base.budget import Budget, bytes_for
 from . import constants as c
 
 _ON_HOST = "numpy", "builtins"
@@ -101,7 +101,9 @@ def _densify(x: Array, tid: int, tensor: qtn.Tensor, budget: Budget) -> Array:
         )
     if not (densify := densifier(x)):
         return x
-    budget.require(f"Sparse tensor {tid}, made dense,", 8.0 * bk.size(x))
+    budget.require(
+        f"Sparse tensor {tid}, made dense,", bytes_for(bk.size(x), x)
+    )
     return densify()
 
 

@@ -13,8 +13,10 @@ from ..._base import backend as bk
 from ..._base.backend import Array
 from ..._base.budget import Budget
 from ..._base.ragged import Ragged
-from ..._contract.product import Term
-from ..._contract.scaled import contract_terms
+from ..._contract.constants import RESCALED_FROM
+from ..._contract.product import Term, onto, product
+from ..._contract.scaled import contract_terms, distinct_axes, planned_terms
+from ..._contract.tree import execute
 from ..._messages.gauge import Gauge
 from ..groups import Group, Groups, Opening, Place
 from .dense import State
@@ -150,4 +152,13 @@ class Patches:
     ) -> Array:
         terms = terms or [(np.ones(()), ())]
         terms = [(bk.convert(x, self._like), labels) for x, labels in terms]
-        return contract_terms(terms, output, self._budget)[0]
+        if len(terms) > 2 * RESCALED_FROM:
+            return contract_terms(terms, output, self._budget)[0]
+        # so few arrays of peak 1 stay in range, and need no bookkeeping
+        terms = [
+            (x / bk.nonzero(abs(bk.detach(x)).max()), k) for x, k in terms
+        ]
+        tree, leaves, axes = planned_terms(terms, output, self._budget)
+        return onto(
+            execute(tree, lambda i: distinct_axes(*leaves[i]), product), axes
+        )

@@ -52,7 +52,11 @@ class Schedule:
         """The work of one sweep and one ln Z, in visits to a table's entry."""
         calls = sum(2 * len(batch.sources) for batch in chain(*self.batches))
         log_z = sum(batch.operations for batch in self.partitions)
-        return self.flops() + log_z + c.ENTRIES_A_CALL * calls
+        written = sum(
+            batch.contraction.tree.entries.sum() * len(batch.ids)
+            for batch in chain(*self.batches)
+        )
+        return self.flops() + log_z + written + c.ENTRIES_A_CALL * calls
 
     def entries(self) -> float:
         """The stored operands and the largest workspace, in entries."""
