@@ -19,7 +19,7 @@ from states import (
 )
 
 import quimb_gbp as qg
-from quimb_gbp._auto.settings import without_exact
+from quimb_gbp._auto.settings import ruling_out
 
 
 def heisenberg(edges, bond):
@@ -71,7 +71,7 @@ def default():
         truth, info, errors, seconds = dense_energy(psi, terms), {}, [], []
         plain = "sites:" * (psi.num_tensors > psi.nsites)
         for regions in (plain + "bp", plain + "r1", "auto"):
-            with without_exact(), warnings.catch_warnings():
+            with ruling_out("exact", "planar"), warnings.catch_warnings():
                 warnings.simplefilter("ignore")
                 value, time = timed(
                     psi.compute_local_expectation_gbp,

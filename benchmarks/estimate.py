@@ -12,7 +12,7 @@ from glass_exact import exact_log_z
 from known import cases, dimers
 
 import quimb_gbp as qg
-from quimb_gbp._auto.settings import Settings, without_exact
+from quimb_gbp._auto.settings import Settings, ruling_out
 
 SECONDS = 2.0
 CUBIC_GLASS = 716.88  # ± 0.04, from long annealing runs
@@ -26,7 +26,7 @@ def calibrate(half):
     found = []
     for name, build in cases(half):
         tn, terms, truth = build()
-        with without_exact():
+        with ruling_out("exact"):
             e, took = timed(qg.estimate, tn, terms, max_time=SECONDS)
         found.append((error := abs(e.value - truth), e.error, took))
         out = " (out)" if error > e.error else ""
@@ -58,7 +58,7 @@ def other_half():
 def targets(*problems):
     header("Network", "max_time", "Estimate", "True error")
     for name, tn, seconds, truth in problems:
-        with without_exact():
+        with ruling_out("exact"):
             found = qg.estimate(tn, max_time=seconds)
         row(name, f"{seconds} s", found, f"{found.value - truth:+.1e}")
 

@@ -24,6 +24,7 @@ from ._front.samples import Samples
 from ._messages.kernels.base import Messages
 from ._network.cell import UnitCell
 from ._regions.builders import Blocks, Cages, Joined, Loops, Windows
+from ._regions.placement import Planar
 
 __version__ = "0.2.0"
 
@@ -38,6 +39,7 @@ __all__ = [
     "Loops",
     "Messages",
     "NormGBP",
+    "Planar",
     "RegionGraph",
     "Samples",
     "TooLargeError",

@@ -10,8 +10,17 @@ import pytest  # noqa: E402
 
 @pytest.fixture
 def approximate():
-    """The default, with exact contraction ruled out."""
-    from quimb_gbp._auto.settings import without_exact
+    """The default, with exact and planar contraction ruled out."""
+    from quimb_gbp._auto.settings import ruling_out
 
-    with without_exact():
+    with ruling_out("exact", "planar"):
+        yield
+
+
+@pytest.fixture
+def inexact():
+    """The default, with exact contraction ruled out."""
+    from quimb_gbp._auto.settings import ruling_out
+
+    with ruling_out("exact"):
         yield

@@ -25,6 +25,7 @@ def summary(run: Run, status: Status) -> dict[str, Any]:
         "iterations": run.sweeps,
         "max_mdiff": run.result.residual,
         "regions": attempt.name,
+        "max_bond": run.bond,
         "gauge": run.gauge,
         "method": attempt.method,
         "attempts": [
@@ -37,6 +38,28 @@ def summary(run: Run, status: Status) -> dict[str, Any]:
             for record in run.history
         ],
     }
+
+
+def _planar_advice(run: Run, tol: float) -> str:
+    outcome = run.result
+    what = (
+        f"the corners' residual is {outcome.residual:.1e}, above tol={tol:.1e}"
+    )
+    tries = "another max_bond, a supercell, or regions such as 'r1'"
+    if outcome.status is Status.TIME_LIMIT:
+        what = f"the best state so far has a bond of {run.bond}"
+        tries = "more time (max_time, or .run() again)"
+    elif outcome.status is Status.ITERATION_LIMIT:
+        tries = "a named max_bond, more iterations or a looser tol"
+    elif outcome.attempt.method == "boundaries":
+        what = (
+            f"at a bond of {run.bond}, a boundary dropped a part that counts"
+        )
+        tries = "a larger max_bond, or estimate"
+    return (
+        f"The planar environment did not converge ({outcome.status}): {what}. "
+        f"Do not trust the value. Try {tries}."
+    )
 
 
 def advice(run: Run, limits: Limits) -> str:
@@ -56,6 +79,8 @@ def advice(run: Run, limits: Limits) -> str:
             "depend on how the chain ends. Try a supercell, or a finite "
             "stretch from cell.tile(shape)."
         )
+    if run.bond:
+        return _planar_advice(run, tol)
     what = f"the residual is {outcome.residual:.1e}, above tol={tol:.1e}"
     tries = []
     if status is Status.COLLAPSED:

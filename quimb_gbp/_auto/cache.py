@@ -15,6 +15,9 @@ from .._base.ragged import Floats
 from .._contract.search import Goal, find_tree, remembered_tree, sweep_cost
 from .._contract.tree import Tree
 from .._environments.exact.chain import stretch_scopes
+from .._environments.planar.corners import Corners
+from .._environments.planar.lattice import Lattice
+from .._environments.planar.starts import starts
 from .._messages.attempt import Grouping
 from .._messages.gauge import identity_gauge
 from .._network.balance import balanced
@@ -27,7 +30,9 @@ from .._network.sectors import count_sectors
 from .._network.source import Source
 from .._regions.cliques import Cliques
 from .._regions.graph import Regions, bethe_regions
+from .._regions.grid import Grid
 from .._regions.named import named_regions
+from .._regions.placement import find_grid
 from . import constants as c
 from .regions import automatic_regions
 
@@ -171,6 +176,36 @@ class NetworkCache:
         ranked = automatic_regions(layout, nonnegative, budget)
         larger = next(islice(ranked, rank, None), None)
         return larger or ("bp", self.bethe(grouping))
+
+    @_cached
+    def grid(self, grouping: Grouping, any_graph: bool) -> Grid | None:
+        """The factors on a square grid, or else the tensors. See `find_grid`.
+
+        Without site tags, grouping can bend a regular lattice at its rim.
+        """
+        if any_graph:
+            regular = self.grid(grouping, False)
+            return regular or find_grid(self.layout(grouping), True, 0)
+        layout = self.layout(grouping)
+        large = len(layout.scopes) > c.SAMPLED_FROM
+        grid = find_grid(layout, False, c.FEWEST_PLAQUETTES if large else 0)
+        if grid or grouping is Grouping.TENSORS:
+            return grid
+        return self.grid(Grouping.TENSORS, False)
+
+    @_cached
+    def lattice(self, grid: Grid) -> Lattice:
+        """The sites of a grid."""
+        grouping = Grouping.TENSORS
+        if grid.layout is not self.layout(grouping):
+            grouping = Grouping.SITES
+        self.source.require_finite()
+        return Lattice(cast(Source, self._grouped(grouping)), grid)
+
+    @_cached
+    def corner_starts(self, grid: Grid, seed: int | None) -> list[Corners]:
+        """Where the corners of a periodic grid may start."""
+        return starts(self.lattice(grid), seed)
 
     @_cached
     def _grouped(self, grouping: Grouping) -> Source | None:

@@ -58,12 +58,17 @@ def chosen_clusters(
     return ClusterChoice((0, *sizes)) if sizes else None
 
 
+def bond_seconds(layout: Layout) -> float:
+    """The time for each bond of a state: what GBP on plaquettes would take."""
+    gbp = c.PLAQUETTE_SECONDS * float(layout.sizes.max()) ** 4
+    return float(np.clip(gbp, *c.BOND_SECONDS))
+
+
 def _affordable_sizes(layout: Layout, budget: Budget) -> list[int]:
     """The sizes worth their time: those that add loops, from the smallest."""
     bonds = max(int((layout.degrees > 1).sum()), 1)
     seconds = min(budget.seconds, max(seconds_left(), 0))
-    gbp = c.PLAQUETTE_SECONDS * float(layout.sizes.max()) ** 4
-    later = max(np.clip(gbp, *c.BOND_SECONDS), c.SMALL_NETWORK_SECONDS / bonds)
+    later = max(bond_seconds(layout), c.SMALL_NETWORK_SECONDS / bonds)
     sizes: list[int] = []
     for size, cost in step_costs(layout, budget):
         worth = later if sizes else c.FIRST_LOOP_SECONDS

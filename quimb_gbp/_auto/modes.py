@@ -57,7 +57,7 @@ def _states(
     that would only lead to an image.
     """
     init: str | Messages = "random"
-    settings = Settings(request=Request.of(regions), tries_exact=False)
+    settings = Settings(request=Request.of(regions), ruled_out=("exact",))
     for seed in range(c.MODE_STARTS):
         run = Run(cache, replace(settings, init=init, seed=seed))
         outcome = run.advance(Limits(c.MODE_SWEEPS, tol=c.MODE_TOL))

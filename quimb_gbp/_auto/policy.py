@@ -24,9 +24,15 @@ from .._regions.graph import Regions
 from . import constants as c
 from .cache import NetworkCache
 from .corrections import prefers_clusters
+from .planar import automatic_planar, planar_policy
 from .settings import SITES, Request, Settings, display_name
 from .stages import Policy
 from .starts import bp_attempt, solved
+
+NO_PLANAR_REGIONS = (
+    "A planar environment has no region graph and draws no samples. Name "
+    "regions such as 'r1', or use regions='auto'."
+)
 
 
 def next_attempt(
@@ -49,6 +55,8 @@ def planned(
     """The name and the regions of a request, from the shape alone."""
     if request.exact:
         return "exact", cache.cliques(_demanded(cache))
+    if request.planar:
+        raise ValueError(NO_PLANAR_REGIONS)
     if not request.automatic:
         return request.name, cache.named(Grouping.TENSORS, request.regions)
     flat = not cache.layout(Grouping.TENSORS).layered
@@ -79,8 +87,13 @@ def _policy(cache: NetworkCache, settings: Settings) -> Policy:
         given = isinstance(request.regions, Tree)
         tree = request.regions if given else _demanded(cache)
         return (yield Attempt("exact", Grouping.TENSORS, tree))
+    sites = sites_or_tensors(cache, settings)
+    if request.planar:
+        return (yield from planar_policy(cache, settings, sites))
     if exact := _exact(cache, settings):
         return (yield exact)
+    if planar := (yield from automatic_planar(cache, settings, sites)):
+        return planar
     grouping = _grouping(cache, settings)
     if not request.automatic:
         graph = cache.named(grouping, request.regions)
@@ -144,7 +157,7 @@ def _exact(cache: NetworkCache, settings: Settings) -> Attempt | None:
     """The exact attempt, if it is cheap or the network has no loops."""
     request, source = settings.request, cache.source
     grouping = sites_or_tensors(cache, settings)
-    if source.dim > 1 or not settings.tries_exact:
+    if source.dim > 1 or "exact" in settings.ruled_out:
         return None
     if cache.layout(grouping).is_forest:
         limit = MOST_OPERATIONS

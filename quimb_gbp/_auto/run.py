@@ -8,25 +8,33 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from .._base.clock import OutOfTime, overtime, seconds_left, time_limit
-from .._base.errors import TooLargeError
+from .._base.errors import ConvergenceWarning, TooLargeError, warn
 from .._contract.tree import Tree
 from .._environments.beliefs.environment import Beliefs
 from .._environments.clusters.environment import Clusters
 from .._environments.clusters.evaluate import Workers
 from .._environments.environment import Environment
 from .._environments.exact.environment import Exact
+from .._environments.planar.environment import OpenPlane
+from .._environments.planar.solver import PlanarSolver
 from .._messages.attempt import Attempt, Outcome, Status
 from .._messages.kernels.base import Messages
 from .._messages.setup import Setup
 from .._messages.solver import Report, Solution, Solver
 from .._regions.cliques import Cliques
 from .._regions.graph import Regions
+from .._regions.placement import Planar
 from . import constants as c
 from .cache import NetworkCache
 from .corrections import chosen_clusters
-from .policy import next_attempt, stand_in
+from .policy import NO_PLANAR_REGIONS, next_attempt, stand_in
 from .settings import Correction, Limits, Settings
 from .starts import gauge_name
+
+REGIONS_FAILED = (
+    "This needs regions in place of the planar environment, and they did not "
+    "converge. Do not trust clusters on them. Name regions to see why."
+)
 
 
 class Record(NamedTuple):
@@ -52,6 +60,9 @@ class DirectSolver:
         return outcome
 
 
+AnySolver = Solver | DirectSolver | PlanarSolver
+
+
 @dataclass(frozen=True, eq=False)
 class _Position:
     """How far the run is: replaced whole, so Ctrl-C cannot tear it."""
@@ -60,7 +71,7 @@ class _Position:
     outcomes: tuple[Outcome, ...] = ()
     #: every counted attempt that has ended, with its residuals
     log: tuple[Record, ...] = ()
-    solver: Solver | DirectSolver | None = None
+    solver: AnySolver | None = None
     #: the outcome to report, once there is nothing left to try
     verdict: Outcome | None = None
 
@@ -78,6 +89,7 @@ class Run:
         self._at = _Position()
         self._setup: Setup | None = None
         self._stand_in: Outcome | None = None
+        self._regional: Run | None = None
         #: what the latest call ended with
         self.outcome: Outcome | None = None
         #: that outcome's environment, alone and with the latest clusters
@@ -118,6 +130,12 @@ class Run:
         keep = not attempt.stage or cache.network(attempt.grouping).nonnegative
         return gauge_name(self.settings, nonnegative=keep)
 
+    @property
+    def bond(self) -> int | None:
+        """The bond of the planar environment, if the run has one."""
+        plan = self.attempt.plan
+        return plan.max_bond if isinstance(plan, Planar) else None
+
     def prepare(self) -> None:
         """Do all that comes before the first counted sweep."""
         self._walk(None, math.nan, _silent)
@@ -131,6 +149,7 @@ class Run:
         with time_limit(limits.max_time):
             try:
                 large = len(self.cache.source.tids) > c.EARLY_STAND_IN
+                large &= self.settings.stands_in
                 if large and seconds_left() < math.inf and not self._at.solver:
                     self._find_stand_in()
                 self._walk(until, tol, report or _silent)
@@ -143,6 +162,12 @@ class Run:
     def environment(self, correction: Correction) -> Environment:
         """The reported outcome as an environment, with any clusters."""
         outcome, known = self.result, self._environments
+        correction.require_regions(self.settings.request)
+        if (
+            not (correction.is_off or correction.gloops == "auto")
+            and self.bond
+        ):
+            return self.with_regions().environment(correction)
         if not known:
             known.append((Correction(0), self._uncorrected()))
         plain = known[0][1]
@@ -159,6 +184,21 @@ class Run:
             known[1:] = [(correction, clusters or plain)]
         return known[-1][1]
 
+    def with_regions(self) -> Run:
+        """This run; or if it is planar, the one that ``"auto"`` has otherwise."""
+        if not self.bond:
+            return self
+        if not self.settings.request.automatic:
+            raise ValueError(NO_PLANAR_REGIONS)
+        if self._regional is None:
+            settings = replace(self.settings.without("planar"), init="auto")
+            self._regional = Run(self.cache, settings)
+            self._regional.prepare()
+        is_due = self.outcome and not self._regional.outcome
+        if is_due and not self._regional.advance(Limits()).converged:
+            warn(REGIONS_FAILED, ConvergenceWarning)
+        return self._regional
+
     def _uncorrected(self) -> Environment:
         outcome, like = self.result, self.cache.source.like
         if isinstance(outcome.state, Environment):
@@ -171,6 +211,7 @@ class Run:
         plan, request = self.attempt.plan, self.settings.request
         if isinstance(plan, Regions):
             return plan
+        assert isinstance(plan, Tree)
         if request.automatic or request.exact:
             return self.cache.cliques(plan)
         return self.cache.named(self.attempt.grouping, request.regions)
@@ -182,6 +223,9 @@ class Run:
         messages = Messages.none()
         if outcome is not None and outcome.attempt.stage is not None:
             messages = self._setup_for(outcome.attempt).messages(outcome.state)
+        if self.bond:
+            corners = getattr(outcome and outcome.state, "corners", None)
+            messages = replace(messages, planar=True, corners=corners)
         return replace(
             messages,
             # an exact run and a stand-in have not the regions that were named
@@ -226,12 +270,14 @@ class Run:
             log = (*at.log, Record(step, outcome.status, []))
             return _Position((*at.outcomes, outcome), log)
 
-    def _solver(self, attempt: Attempt) -> Solver | DirectSolver:
+    def _solver(self, attempt: Attempt) -> AnySolver:
         cache = self.cache
         if isinstance(attempt.plan, Tree):
             cache.source.require_finite()
             exact = Exact(cache.source, cache.budget, attempt.plan)
             return DirectSolver(attempt, exact)
+        if isinstance(attempt.plan, Planar):
+            return PlanarSolver(attempt)
         return Solver(self._setup_for(attempt), attempt, self.settings.seed)
 
     def _setup_for(self, attempt: Attempt) -> Setup:
@@ -247,6 +293,8 @@ class Run:
         """Take up a converged attempt again, for a tighter tolerance."""
         at, verdict = self._at, self._at.verdict
         if verdict and verdict.converged and verdict.residual > max(tol, 0):
+            if isinstance(verdict.state, OpenPlane):
+                return
             attempts = [outcome.attempt for outcome in at.outcomes]
             before = at.outcomes[: attempts.index(verdict.attempt)]
             again = replace(verdict.attempt, resume=verdict.state)
@@ -259,10 +307,22 @@ class Run:
             close = solver.now.residual < c.USABLE_RESIDUAL
             if close or status is Status.ITERATION_LIMIT:
                 return solver.so_far(status)
+        now = isinstance(solver, PlanarSolver) and solver.so_far(status)
+        if now and (
+            now.residual < c.USABLE_RESIDUAL
+            or status is Status.ITERATION_LIMIT
+        ):
+            return now
         ended = [o for o in self._at.outcomes if o.state is not None]
         usable = [
             o for o in ended if math.isfinite(o.log_z.real) and not o.suspect
         ]
+        if planes := [
+            o for o in usable if o.converged and not o.attempt.stage
+        ]:
+            return replace(planes[-1], status=status)
+        if not (usable or self.settings.stands_in):
+            raise OutOfTime
         if self._stand_in or not usable:
             usable.append(self._find_stand_in())
         return replace(min(usable, key=lambda o: o.residual), status=status)

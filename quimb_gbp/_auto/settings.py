@@ -7,7 +7,7 @@ import math
 import numbers
 from collections.abc import Iterable, Iterator
 from contextvars import ContextVar
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -21,26 +21,27 @@ from .._messages.solver import default_tol
 from .._regions.builders import NAMED, Builder
 from .._regions.cliques import Cliques
 from .._regions.graph import Regions
+from .._regions.placement import Planar
 
 DEFAULT_MAX_ITERATIONS = 10_000
 #: The prefix of presets that are applied to a network's sites.
 SITES = "sites:"
-PRESETS = ["auto", "exact", "bp", *NAMED]
+PRESETS = ["auto", "exact", "planar", "bp", *NAMED]
 
-_TRIES_EXACT = ContextVar("tries_exact", default=True)
+_RULED_OUT: ContextVar[tuple[str, ...]] = ContextVar("ruled_out", default=())
 
 
 @contextlib.contextmanager
-def without_exact() -> Iterator[None]:
-    """Make calls approximate, as on a network too wide to contract exactly.
+def ruling_out(*methods: str) -> Iterator[None]:
+    """Keep "exact" or "planar" from ``"auto"`` and from `estimate`.
 
-    This sets the default of `Settings.tries_exact`, for tests and benchmarks.
+    This sets the default of `Settings.ruled_out`, for tests and benchmarks.
     """
-    token = _TRIES_EXACT.set(False)
+    token = _RULED_OUT.set(methods)
     try:
         yield
     finally:
-        _TRIES_EXACT.reset(token)
+        _RULED_OUT.reset(token)
 
 
 def display_name(grouping: Grouping, preset: str) -> str:
@@ -59,6 +60,10 @@ class Request:
     automatic: bool = True
     exact: bool = False
 
+    @property
+    def planar(self) -> bool:
+        return isinstance(self.regions, Planar)
+
     @classmethod
     def again(
         cls, plan: Regions | Cliques, name: str, grouping: Grouping
@@ -71,6 +76,13 @@ class Request:
     def of(cls, regions: Any) -> Request:
         """The request for a preset, a builder or a list of regions."""
         plain = (Grouping.TENSORS,)
+        if (
+            isinstance(regions, str)
+            and regions.removeprefix(SITES) == "planar"
+        ):
+            regions = Planar()
+        if isinstance(regions, Planar):
+            return cls(regions, "planar", automatic=False)
         if isinstance(regions, Builder):
             return cls(regions, repr(regions), plain, automatic=False)
         if not isinstance(regions, Iterable):
@@ -109,6 +121,14 @@ class Correction:
             )
         object.__setattr__(self, "gloops", _checked_gloops(self.gloops))
         object.__setattr__(self, "executor", as_executor(self.executor))
+
+    def require_regions(self, request: Request) -> None:
+        """Refuse clusters around a planar environment."""
+        if request.planar and not (self.is_off or self.gloops == "auto"):
+            raise ValueError(
+                "A planar environment takes no gloops. Raise its max_bond, or "
+                "use regions='bp' with these clusters."
+            )
 
     @property
     def is_off(self) -> bool:
@@ -158,12 +178,41 @@ class Settings:
     request: Request = Request()
     #: whether cluster corrections may follow
     corrects: bool = True
-    #: whether "auto" may take exact contraction
-    tries_exact: bool = field(default_factory=_TRIES_EXACT.get)
+    #: which of "exact" and "planar" an automatic choice may not take
+    ruled_out: tuple[str, ...] = field(default_factory=_RULED_OUT.get)
+    #: whether a little BP stands in, if the time runs out before any result
+    stands_in: bool = True
     #: whether it is to take plain BP, on the grouping that it chooses
     plain: bool = False
 
+    @property
+    def is_free(self) -> bool:
+        """Whether no option asks for the messages of regions."""
+        init, named = self.init, self.options_of_regions
+        if isinstance(init, Messages):
+            own = init.planar or not len(init.values)
+        else:
+            own = init == "auto"
+        return own and not (
+            named or self.request.groupings or "planar" in self.ruled_out
+        )
+
+    @property
+    def options_of_regions(self) -> list[str]:
+        """The options that were given, of those that only regions have."""
+        names = "gauge", "method", "damping", "diis", "update"
+        return [k for k in names if getattr(self, k) not in ("auto", None)]
+
+    def without(self, *methods: str) -> Settings:
+        """The same, with more methods ruled out."""
+        return replace(self, ruled_out=(*self.ruled_out, *methods))
+
     def __post_init__(self) -> None:
+        if self.request.planar and (named := self.options_of_regions):
+            raise ValueError(
+                f"A planar environment has no option {named[0]!r}. Leave it "
+                "out, or choose regions such as 'r1'."
+            )
         _one_of("gauge", self.gauge, "auto", "keep", "uniform")
         _one_of("method", self.method, "auto", "damped", "double-loop")
         _one_of("update", self.update, "auto", "sequential", "parallel")

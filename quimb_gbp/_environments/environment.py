@@ -80,6 +80,10 @@ class Environment(ABC):
         """What each order adds to `log_z`."""
         return np.zeros(1)
 
+    def doubt(self) -> float:
+        """An error in ln Z that a larger size of this kind would not show."""
+        return 0.0
+
     def varied(self, tensors: list[Array]) -> Environment:
         """The same as a function of the tensors, which autograd follows."""
         raise TypeError(
@@ -118,7 +122,8 @@ class Environment(ABC):
         norm, log = contract_terms([(rest, list(hole.output)), *inside], {})
         with np.errstate(over="ignore"):
             scale = np.exp(self._log_gauge(hole) - log)
-        return rest / norm * bk.convert(scale, rest), hole.indices
+        rest = rest / norm * bk.convert(scale, rest)
+        return bk.convert(rest, self.source.like), hole.indices
 
     def sample(
         self, count: int, rng: np.random.Generator, executor: Executor | None

@@ -2,15 +2,13 @@
 
 from __future__ import annotations
 
-import quimb.tensor as qtn
-
 from .._auto.constants import CP_UP_TO
 from .._auto.policy import sites_or_tensors
 from .._auto.settings import Request, Settings, display_name
 from .._messages.attempt import Grouping
 from . import constants as c
-from .boundary import Boundary, has_plain_ends, takes_terms
 from .ladder import Ladder, Problem
+from .planar import PlanarSeries
 from .sampled import Annealed, Guided
 from .series import ClusterSeries, ExactLadder
 from .tori import Tori
@@ -20,12 +18,14 @@ def ladders_for(problem: Problem) -> list[Ladder]:
     """The ladders, in the order of trust while none has an error bar."""
     cache, source = problem.cache, problem.cache.source
     ladders: list[Ladder] = []
-    if problem.settings.tries_exact:
+    if "exact" not in problem.settings.ruled_out:
         ladders.append(ExactLadder(problem))
     nonnegative = cache.network(Grouping.TENSORS).nonnegative
-    if _is_open_sheet(problem):
-        # it has a bar sooner than the samplers are set up
-        ladders.append(Boundary(problem, first=nonnegative))
+    sites = sites_or_tensors(cache, Settings())
+    if "planar" not in problem.settings.ruled_out and (
+        grid := cache.grid(sites, False)
+    ):
+        ladders.append(PlanarSeries(problem, grid))
     if not nonnegative or source.dim == 1:
         ladders.append(ClusterSeries(problem))
     elif source.dim:
@@ -58,16 +58,3 @@ def _sampling(problem: Problem) -> list[Ladder]:
     if tensors > c.MANY_TENSORS:
         ladders.append(ClusterSeries(problem))
     return ladders
-
-
-def _is_open_sheet(problem: Problem) -> bool:
-    """Whether boundary contraction is at its best."""
-    tn = problem.tn
-    return (
-        isinstance(tn, qtn.TensorNetwork2D)
-        and tn.num_tensors in (tn.nsites, 2 * tn.nsites)
-        and min(tn.Lx, tn.Ly) > 2
-        and not (tn.is_cyclic_x() or tn.is_cyclic_y())
-        and has_plain_ends(problem)
-        and takes_terms(problem)
-    )

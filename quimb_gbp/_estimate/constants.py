@@ -116,3 +116,24 @@ FIT_SHARE = 0.75
 #: Near a transition two slopes can agree by chance, so the error is at least
 #: this share of what the slope corrects the largest torus by.
 CORRECTION_SHARE = 0.05
+
+# Planar environments
+
+#: The bond starts at the first, grows by this factor and ends at the last.
+FIRST_PLANAR_BOND, BOND_GROWTH, LARGEST_PLANAR_BOND = 4, 1.5, 600
+#: A turn has this many sweeps at first. The starts get that many in all.
+PLANAR_TURN, FIRST_PLANAR_SWEEPS = 6, 500
+#: Corners are swept to this residual, which is also the share of an operator's
+#: norm that dropped singular values can hide. The first bond starts rougher.
+PLANAR_TOL, ROUGH_PLANAR_TOL = 1e-9, 1e-3
+#: Corners that stall below this residual have reached rounding error.
+PLANAR_NOISE = 1e-6
+#: After more steps in a row than this without a bar, others share the lead.
+PLANAR_PATIENCE = 5
+#: Measuring the terms takes about as long as this many sweeps.
+MEASURING_SWEEPS = 2
+#: Beside a planar bar, those of clusters and tori count as this many times
+#: wider. On infinite states theirs have been three times too small.
+DISCOUNT = 10
+#: Changes that do not shrink are taken to shrink by this factor a turn.
+SLOWEST_TURN = 0.9

@@ -54,6 +54,8 @@ class Rung:
     evidence: Evidence = field(default=Evidence.SERIES, repr=False)
     #: what a mode that its proposal may have missed could add to the error
     doubt: float = field(default=0.0, repr=False)
+    #: whether it is of a ladder that converges exponentially, with checks
+    preferred: bool = field(default=False, repr=False)
     #: what terms that are not Hermitian add to the value
     imaginary: float = field(default=0.0, repr=False)
 
@@ -89,8 +91,10 @@ class Problem:
         """A run that approximates, converged or not."""
         if not isinstance(regions, Request):
             regions = Request.of(regions)
-        options |= {"request": regions, "tries_exact": False}
-        run = Run(self.cache, replace(self.settings, **options))
+        options = {"ruled_out": ("exact", "planar"), **options}
+        run = Run(
+            self.cache, replace(self.settings, request=regions, **options)
+        )
         run.advance(limits)
         return run
 
@@ -142,6 +146,11 @@ class Ladder(ABC):
     @property
     def is_short(self) -> bool:
         """Whether it needs more steps before it can be judged at all."""
+        return False
+
+    @property
+    def leads(self) -> bool:
+        """Whether it gets most of the time, whatever the others' bars."""
         return False
 
     @abstractmethod

@@ -105,6 +105,8 @@ def verdict(rungs: Sequence[Rung]) -> Rung:
     usable = [r for r in rungs if not math.isnan(r.value)]
     if exact := [r for r in usable if r.error == 0]:
         return exact[0]
+    if any(r.preferred and r.error < math.inf for r in usable):
+        usable = list(map(_discounted, usable))
     if not (standing := not_outweighed(usable)):
         return Rung("none", math.nan)
     best = min((_with_doubt(r, usable) for r in standing), key=_rank)
@@ -119,6 +121,13 @@ def verdict(rungs: Sequence[Rung]) -> Rung:
         apart = [r for r in apart if r in standing]
     gaps = [_gap(best, r) for r in apart]
     return replace(best, error=max([best.error, *gaps]))
+
+
+def _discounted(rung: Rung) -> Rung:
+    """Beside a planar series, the bar of any other series counts for less."""
+    if rung.preferred or rung.evidence is not Evidence.SERIES:
+        return rung
+    return replace(rung, error=c.DISCOUNT * rung.error)
 
 
 def _rank(rung: Rung) -> tuple[float, float]:

@@ -82,6 +82,8 @@ class Scheduler:
 
     def _leader(self) -> Ladder | None:
         """The ladder of least ``error**2 * seconds`` that is not too low."""
+        if first := next((k for k in self._spent if k.leads), None):
+            return first
         standing = not_outweighed(list(self._latest.values()))
         waste = {
             ladder: max(rung.error, rung.doubt) ** 2 * self._spent[ladder]

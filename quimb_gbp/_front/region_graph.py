@@ -66,6 +66,7 @@ class RegionGraph:
     @classmethod
     def _of(cls, run: Run) -> RegionGraph:
         """The regions of a run."""
+        run = run.with_regions()
         graph, attempt = cls.__new__(cls), run.attempt
         graph.name, graph._grouping = attempt.name, attempt.grouping
         graph._regions = run.regions()

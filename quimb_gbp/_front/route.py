@@ -62,6 +62,9 @@ class Options:
             request=as_request(regions),
             corrects=not correction.is_off,
         )
+        correction.require_regions(settings.request)
+        if correction.gloops != "auto":
+            settings = settings.without("planar")
         limits, info = Limits(**take(Limits)), given.pop("info", None)
         if given:
             raise TypeError(f"{function} has no option {min(given)!r}.")

@@ -40,7 +40,7 @@ def sample(
     run: Run, n: int, seed: int | None, executor: Any, log_prefactor: float
 ) -> Samples:
     """Check the request, and put the environment's draws in one table."""
-    environment, source = run.environment(Correction(0)), run.cache.source
+    source = run.cache.source
     if not (is_count(n) and n > 0 and (seed is None or is_count(seed))):
         raise ValueError(
             "n must be a positive integer, and seed a non-negative one, not "
@@ -55,6 +55,7 @@ def sample(
             "Sampling needs a flat network without signs or phases, and this "
             "one has them or is a norm. Use marginal, or estimate."
         )
+    environment = run.with_regions().environment(Correction(0))
     if run.result.is_zero:
         raise ValueError(
             "No configuration satisfies the network's constraints."

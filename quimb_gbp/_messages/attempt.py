@@ -9,6 +9,7 @@ from enum import Enum, StrEnum, auto
 from .._base.backend import Array
 from .._contract.tree import Tree
 from .._regions.graph import Regions
+from .._regions.placement import Planar
 from .kernels.base import Messages
 
 
@@ -92,12 +93,12 @@ class Start(Enum):
 
 @dataclass(frozen=True, eq=False)
 class Attempt:
-    """One run on one set of regions. Without a `stage`, it is exact."""
+    """One run on one set of regions. Only message passing has a `stage`."""
 
     #: what the regions are called; for display only
     name: str
     grouping: Grouping
-    plan: Regions | Tree = field(repr=False)
+    plan: Regions | Tree | Planar = field(repr=False)
     stage: Stage | None = None
     #: the number of the uniform basis, or None for the user's
     basis: int | None = None
@@ -121,10 +122,16 @@ class Attempt:
 
     @property
     def method(self) -> str:
+        if isinstance(self.plan, Planar):
+            return (
+                "corners" if self.resume.lattice.grid.period else "boundaries"
+            )
         return self.stage.method if self.stage else "two passes"
 
     @property
     def description(self) -> str:
+        if isinstance(self.plan, Planar):
+            return f"{self.method}, bond {self.plan.max_bond}"
         return self.stage.description if self.stage else self.method
 
 

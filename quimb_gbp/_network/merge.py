@@ -42,7 +42,9 @@ def merge_all(jobs: Iterable[Job]) -> list[Merged]:
 def _merge(terms: list[Term], output: dict[Any, int]) -> Merged:
     """Contract tensors, take diagonals and transpose, to `output`."""
     array, labels = terms[0]
-    if len(terms) == 1 and sorted(labels) == sorted(output):  # type: ignore[type-var]
+    if len(terms) == 1 and len(labels) == len(output) == len(
+        {*labels} & {*output}
+    ):
         axes = [labels.index(label) for label in output]
         return bk.namespace(array).transpose(array, axes), 0.0
     return contract_terms(terms, output)
@@ -53,6 +55,7 @@ def _pattern(terms: list[Term], output: dict[Any, int]) -> Hashable | None:
     if len(terms) < 2 or any(type(x) is not np.ndarray for x, _ in terms):
         return None
     sizes = {k: n for x, labels in terms for k, n in zip(labels, x.shape)}
+    sizes |= output
     if math.prod(sizes.values()) > c.STACKED_ENTRIES:
         return None
     number = {k: i for i, k in enumerate(sizes)}

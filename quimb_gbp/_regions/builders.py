@@ -21,10 +21,10 @@ from .rings import loops, plaquettes
 from .sets import (
     contained,
     distinct,
+    inverted,
     maximal,
     overlaps,
     pair_count,
-    transposed,
     unions,
 )
 
@@ -104,7 +104,7 @@ class Stars(Builder):
 def stars(rings: Ragged, layout: Layout) -> Ragged:
     """For each variable, the R1 regions of all its plaquettes together."""
     faces = variables_of(rings, layout, "r1")
-    around = transposed(faces, layout.count)
+    around = inverted(faces, layout.count)
     return unions(around, faces, layout.count).as_sets()
 
 

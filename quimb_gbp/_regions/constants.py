@@ -33,3 +33,19 @@ CHUNK = 2**14
 VARIABLE_BYTES, PAIR_BYTES, CHILD_PAIR_BYTES = 200.0, 40.0, 5.0
 #: The bytes for each code while regions are joined, and while paths grow.
 JOIN_BYTES, PATH_BYTES = 64.0, 24.0
+
+#: A lattice's faces have at most this many factors, as a heavy hexagon has.
+LONGEST_FACE = 12
+#: Positions that differ by less than this many bond lengths are the same.
+MISFIT = 1e-3
+#: Coordinates place a network only if no bond is longer than this.
+LONGEST_BOND = 3
+#: A torus is read as a unit cell only from this side, since loops that wind
+#: are then left out; and only if passing its bonds back would make them
+#: larger than this.
+SMALLEST_TORUS, LARGEST_WRAPPED_BOND = 6, 16
+#: A grid's axes are sought among this many of the lattice's shortest vectors.
+#: Honeycomb and kagome lattices need the six shortest.
+LATTICE_VECTORS = 7
+#: Each pair is tried with this many shifts an axis, on so many factors.
+SHIFTS, PATCH = 3, 60

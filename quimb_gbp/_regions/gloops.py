@@ -17,7 +17,7 @@ from .._base.errors import TooLargeError
 from .._base.ragged import Ints, Ragged
 from .._network.layout import Layout
 from .constants import LOOP_STEPS, MOST_LOOPS
-from .sets import Incidence, transposed
+from .sets import Incidence, inverted
 
 #: For each factor, the variables that it shares, both numbered locally.
 Shape = tuple[tuple[int, ...], ...]
@@ -37,7 +37,7 @@ class Neighbours:
         self._factors = len(scopes)
         shared = scopes.where(layout.degrees[scopes.data % self._count] > 1)
         self._scopes = [row.tolist() for row in shared.rows()]
-        ends = transposed(scopes, self._count)
+        ends = inverted(scopes, self._count)
         self._ends = [row.tolist() for row in ends.rows()]
 
     def around(

@@ -15,12 +15,12 @@ from .sets import (
     Placed,
     contained,
     distinct,
+    inverted,
     maximal,
     overlaps,
     pair_count,
     positions,
     strictly_nested,
-    transposed,
 )
 
 
@@ -98,7 +98,7 @@ def bethe_regions(layout: Layout) -> Regions:
     """Plain BP: the factors are the parents, and the variables children."""
     scopes, count = layout.scopes, layout.count
     shared = np.flatnonzero(layout.degrees > 1)
-    ends = transposed(scopes, count).take(shared)
+    ends = inverted(scopes, count).take(shared)
     cell, factor = np.divmod(ends.data, len(scopes))
     factors = np.arange(len(scopes))
     nothing = Placed(*np.zeros((3, 0), dtype=np.int64))

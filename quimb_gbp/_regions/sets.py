@@ -29,7 +29,7 @@ class Placed(NamedTuple):
 
 
 class Incidence(NamedTuple):
-    """Rows and their `transposed`, as plain arrays for compiled code."""
+    """Rows and their `inverted`, as plain arrays for compiled code."""
 
     ptr: Ints
     items: Ints
@@ -38,7 +38,7 @@ class Incidence(NamedTuple):
 
     @classmethod
     def of(cls, rows: Ragged, count: int) -> Incidence:
-        back = transposed(rows, count)
+        back = inverted(rows, count)
         return cls(rows.ptr, rows.data, back.ptr, back.data)
 
 
@@ -55,7 +55,7 @@ def holders(regions: Ragged, count: int) -> Ragged:
     return Ragged.groups(regions.data % count, count)
 
 
-def transposed(rows: Ragged, count: int) -> Ragged:
+def inverted(rows: Ragged, count: int) -> Ragged:
     """For each item in cell 0, the ``row + len(rows) * cell`` that hold it."""
     cell, item = np.divmod(rows.data, count)
     return Ragged.from_pairs(item, rows.owner - len(rows) * cell, count)

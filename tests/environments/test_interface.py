@@ -90,6 +90,7 @@ def test_a_new_kind_gets_the_gradient_of_z_and_marginals():
 # The regions and the clusters of each kind, and its tolerance.
 KINDS = {
     "exact": ("exact", 0, 1e-11),
+    "planar": (qg.Planar(6), 0, 1e-6),
     "bp": ("bp", 0, 3e-2),
     "gbp": ("r1", 0, 1e-3),
     "clusters on bp": ("bp", 8, 1e-4),

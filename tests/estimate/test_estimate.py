@@ -25,7 +25,6 @@ import quimb_gbp as qg
 from quimb_gbp._auto.modes import has_other_modes
 from quimb_gbp._base.clock import stopwatch
 from quimb_gbp._estimate import rule, tori
-from quimb_gbp._estimate.boundary import Boundary
 from quimb_gbp._estimate.choose import ladders_for
 from quimb_gbp._estimate.ladder import Evidence, Rung
 from quimb_gbp._estimate.sampled import Annealed
@@ -250,6 +249,10 @@ def stepped(ladder, steps):
     return rungs
 
 
+def planar_ladder(problem):
+    return next(x for x in ladders_for(problem) if x.name == "planar")
+
+
 def test_clusters_that_change_nothing_give_no_bar():
     # the toric code: only loops around the torus count, and they add ln 2
     loops, L = np.zeros((2,) * 4 + (4,)), 8
@@ -282,15 +285,16 @@ def test_clusters_that_change_nothing_give_no_bar():
     ],
 )
 def test_the_boundarys_bar_holds_in_an_ill_conditioned_gauge(tn):
-    last = stepped(Boundary(problem_of(tn)), 5)[-1]
+    last = stepped(planar_ladder(problem_of(tn)), 5)[-1]
     assert abs(last.value - exact_log(tn)) < last.error < 1e-3
 
 
-def test_the_boundary_is_left_out_if_some_open_indices_are_summed():
+def test_the_boundary_sums_the_open_indices_that_are_not_physical():
     psi = qtn.PEPS.rand(4, 4, 2, seed=0)
-    for physical, used in (psi.site_inds, True), (psi.site_inds[:8], False):
-        ladders = ladders_for(problem_of(psi, None, physical))
-        assert any(isinstance(k, Boundary) for k in ladders) == used
+    physical = psi.site_inds[:8]
+    last = stepped(planar_ladder(problem_of(psi, None, physical)), 5)[-1]
+    truth = qg.NormGBP(psi, "exact", output_inds=physical).run().log_z
+    assert abs(last.value - truth) < last.error < 1e-6
 
 
 def test_samplers_are_not_guided_by_split_gates(approximate):
@@ -327,8 +331,8 @@ def test_the_boundary_takes_terms_at_any_scale():
     terms = qtn.LocalHam2D(3, 3, qu.ham_heis(2).real).terms
     expected = psi.compute_local_expectation_exact(terms)
     psi.exponent = 200
-    ladder = Boundary(problem_of(psi, terms, None))
-    assert ladder.step(math.inf).value == pytest.approx(expected, abs=1e-6)
+    ladder = planar_ladder(problem_of(psi, terms, None))
+    assert stepped(ladder, 3)[-1].value == pytest.approx(expected, abs=1e-6)
 
 
 def test_slopes_that_agree_by_chance_give_no_small_bar():

@@ -17,7 +17,7 @@ from helpers import grid, regauged
 
 import quimb_gbp as qg
 from quimb_gbp._base.clock import time_limit
-from quimb_gbp._estimate import boundary
+from quimb_gbp._environments.planar.environment import OpenPlane
 from quimb_gbp._front import route
 
 HEISENBERG = np.array(qu.ham_heis(2).real)
@@ -80,18 +80,18 @@ def test_operators_and_exponents_must_be_finite(bad):
 @pytest.mark.parametrize(
     "operator", [qu.ham_heis(2, sparse=True), torch.tensor(HEISENBERG)]
 )
-def test_any_kind_of_operator_reaches_every_ladder(operator, approximate):
+def test_any_kind_of_operator_reaches_every_ladder(operator, inexact):
     psi, where = qtn.PEPS.rand(4, 4, 2, seed=1), ((1, 1), (1, 2))
     found = qg.estimate(psi, {where: operator}, target_error=1e-6, max_time=99)
     expected = psi.local_expectation_exact(HEISENBERG, where, "greedy")
     assert abs(found.value - expected) < found.error <= 1e-6
 
 
-def test_a_ladder_does_not_hide_a_bug(approximate, monkeypatch):
+def test_a_ladder_does_not_hide_a_bug(inexact, monkeypatch):
     def broken(*_):
         raise KeyError("a bug")
 
-    monkeypatch.setattr(boundary, "by_boundary", broken)
+    monkeypatch.setattr(OpenPlane, "log_z", broken)
     with pytest.raises(KeyError, match="a bug"):
         qg.estimate(grid(5, 5), max_time=99)
 

@@ -23,7 +23,7 @@ from helpers import (
 
 import quimb_gbp as qg
 from quimb_gbp._auto.corrections import trusted_order
-from quimb_gbp._auto.settings import without_exact
+from quimb_gbp._auto.settings import ruling_out
 from quimb_gbp._base.workers import as_executor
 from quimb_gbp._environments.clusters import evaluate, on_bp
 
@@ -269,7 +269,7 @@ def test_the_default_size_does_not_depend_on_the_signs_of_bonds():
     for own in tn, regauged(tn, lambda: rng.choice([-1, 1], 2)):
         # a gradient makes the default BP with clusters
         live = mapped(own, lambda x: torch.tensor(x, requires_grad=True))
-        with without_exact():
+        with ruling_out("exact", "planar"):
             found.append(live.contract_gbp(info=(info := {})).item())
         assert info["gloops"] > 4
     assert found[0] / found[1] == pytest.approx(1, rel=1e-6)

@@ -8,10 +8,12 @@ from typing import Any
 
 from ..._base.errors import TooLargeError
 from ..._estimate.choose import ladders_for
+from ..._estimate.planar import PlanarSeries
 from ..._estimate.sampled import Annealed, Guided
 from ..._estimate.series import ClusterSeries
 from ..._estimate.tori import Tori
 from ..._messages.attempt import Grouping
+from ..._regions.placement import Planar
 from ..._regions.rings import coverage, plaquettes
 from . import ours, peers
 from .table import Row
@@ -23,6 +25,7 @@ FAMILIES = "gbp", "bp", "loops", "boundary"
 _PLANAR, _DENSE = 2, 8
 # At least how many times longer each size takes than the one before.
 _LADDER_GROWTH, _LOOP_GROWTH, _BOND_GROWTH = 0.5, 5, 1.5
+_PLANAR_BONDS = 4, 8, 16, 32
 # Our ladders, each with its name in a legend and its number of steps.
 _LADDERS = {
     ClusterSeries: ("our clusters", 4),
@@ -76,6 +79,10 @@ def _ours(task: Task, given: list[Any], crowding: int) -> Iterator[Trial]:
     if given:
         return
     kinds = set(map(type, ladders_for(task.norm)))
+    for k, bond in enumerate(_PLANAR_BONDS if PlanarSeries in kinds else ()):
+        row = Row(f"planar, χ={bond}", "gbp", f"χ={bond}", curve="our planar")
+        run = partial(ours.gbp, regions=Planar(bond), given=False)
+        yield Trial(row, run, k, _BOND_GROWTH)
     for kind, (label, steps) in _LADDERS.items():
         if crowding <= _DENSE if kind is ClusterSeries else kind in kinds:
             run = partial(ours.next_rung, kind=kind, windows=Tori in kinds)

@@ -20,7 +20,7 @@ _MOST_COST = 2**23
 
 def gbp(task: Task, regions: Any, given: bool) -> Result:
     """GBP on some regions. Large ones are tried only if they were `given`."""
-    if not given and regions not in ("auto", "bp", "r1"):
+    if not given and regions in ("r2", "r1-voxels", "r2-voxels"):
         inds, cache = task.physical or (), task.norm.cache
         regions = RegionGraph(
             task.tn, regions, output_inds=inds, max_memory=cache.budget.memory
@@ -30,7 +30,9 @@ def gbp(task: Task, regions: Any, given: bool) -> Result:
                 f"costly ({regions.cost:.0e} entries); pass regions to try"
             )
     request = as_request(regions)
-    run = task.norm.afresh().solved(request, Limits(tol=task.tol))
+    problem, limits = task.norm.afresh(), Limits(tol=task.tol)
+    ruled_out = problem.settings.without("exact").ruled_out
+    run = problem.solved(request, limits, ruled_out=ruled_out)
     rung, outcome = task.norm.of_run(run, "auto"), run.result
     note = rung.method if request.automatic else ""
 

@@ -14,15 +14,15 @@ import numpy as np
 from ..._auto.corrections import cluster_bytes
 from ..._base import backend as bk
 from ..._base.clock import interruptible, seconds_left
-from ..._estimate.boundary import (
+from ..._estimate.ladder import Problem
+from ..._messages.attempt import Grouping
+from ..._network.layers import find_layers
+from .boundary import (
     boundary_bytes,
     by_boundary,
     has_plain_ends,
     stripped_log,
 )
-from ..._estimate.ladder import Problem
-from ..._messages.attempt import Grouping
-from ..._network.layers import find_layers
 from .trial import Result, Skipped, Task
 
 # The options of a turn of quimb's BP, by the note that its row then gets.

@@ -191,7 +191,7 @@ def _reference(problem: Problem, max_flops: float, seconds: float) -> Rung:
     if scheduler.best.error == 0:
         return replace(scheduler.best, method="exact contraction")
     # with its own seed, no row repeats its samples
-    settings = Settings(seed=1, tries_exact=False)
+    settings = Settings(seed=1, ruled_out=("exact",))
     scheduler = Scheduler(ladders_for(replace(problem, settings=settings)))
     scheduler.run(min(seconds, seconds_left(), _LONGEST))
     if (best := scheduler.best).error == math.inf:

@@ -10,6 +10,7 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -40,6 +41,9 @@ class Messages:
     #: whether the user did not choose their regions; and the network's size
     automatic: bool = False
     factors: int = 0
+    #: whether they are of a planar run; for a unit cell, its corners
+    planar: bool = False
+    corners: Any = field(default=None, repr=False)
 
     @classmethod
     def none(cls) -> Messages:

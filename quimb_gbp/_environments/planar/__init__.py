@@ -1,0 +1,1 @@
+"""Environments in two dimensions, whose messages are matrix product states."""

@@ -1,0 +1,60 @@
+"""The tuned numbers of the planar environments."""
+
+#: Ket and bra are joined into a site of up to this many entries, as a square
+#: lattice has at a bond of 3. Beyond it, two products are faster than one.
+JOINED_UP_TO = 3**8
+#: Turned copies of a site are kept while it has at most this many entries.
+KEPT_UP_TO = 2**13
+
+#: Bonds count as balanced once no gauge would rescale by more than this.
+BALANCED = 0.05
+#: Each round takes this share of the step for one bond alone, since a site's
+#: four bonds all move at once.
+BALANCING_STEP = 0.6
+#: At most this many rounds, which undo a gauge that spans 1e60.
+BALANCING_ROUNDS = 60
+#: A value of a bond whose weight is below this share is not raised further.
+NEGLIGIBLE_WEIGHT = 1e-4
+
+#: A site of peak 1 is taken as symmetric if a turn moves no entry by this much.
+ISOTROPIC = 1e-12
+
+#: Singular values below this share of the largest are rounding error.
+CUTOFF = 2e-14
+#: One that is kept stays until it is this many times smaller, or else the
+#: bonds would flicker.
+HYSTERESIS = 20
+#: The subspace iteration carries this many vectors beyond those it keeps.
+SPARE_VECTORS = 6
+#: A derivative is damped where a kept and a dropped singular value are closer
+#: than this share, as when the bond cuts through a multiplet.
+BROADENING = 1e-4
+#: A derivative leaves out directions whose weight is below this share.
+WEIGHTLESS = 1e-11
+#: A start for the corners is the end of this many sweeps of BP.
+START_SWEEPS = 30
+#: The push of this relative size comes after so many sweeps.
+PUSH, EARLY_SWEEPS = 1e-2, 8
+#: So many starts are random. Each finds either phase of a magnet by chance.
+RANDOM_STARTS = 3
+#: Starts or phases are distinct if some bond's environment differs by this.
+DISTINCT = 0.03
+#: A gradient needs corners that repeat entry by entry. They get this many more
+#: sweeps to come within that distance.
+ALIGNING_SWEEPS, ALIGNED = 60, 1e-7
+
+#: Several rows are contracted exactly while that takes arrays of up to this
+#: many entries. Otherwise the upper ones are absorbed into the boundary.
+EXACT_STRIP = 2**23
+#: Boundaries that lose more than this in ln Z are tried from the side too.
+DOUBTFUL_LOSS = 0.1
+#: If the rows' losses have a larger 2-norm, a branch that counts was dropped.
+LOST_BRANCH = 0.6
+#: A group on a unit cell may span at most this many points.
+LARGEST_WINDOW = 200_000
+#: The weight of the loops that wind is this many times the rows, times their
+#: transfer matrix's second eigenvalue to this power.
+WINDING_FACTOR, WINDING_POWER = 2.0, 0.6
+#: Corners wander if so many sweeps do not bring the lowest residual down to
+#: this share of itself, and it does not steadily change by that share a sweep.
+PATIENCE, PROGRESS, STEADY = 30, 0.99, 1e-5

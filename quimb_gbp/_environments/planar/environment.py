@@ -1,0 +1,216 @@
+"""Boundary states or corners as an environment."""
+
+from __future__ import annotations
+
+import math
+from abc import abstractmethod
+from collections.abc import Collection, Sequence
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from ..._base import backend as bk
+from ..._base.backend import Array
+from ..._base.budget import Budget
+from ..._contract.product import onto
+from ..._regions.grid import Point
+from ..environment import Environment, Local
+from ..groups import Group
+from . import constants as c
+from .corners import Corners
+from .lattice import Lattice
+from .response import varied_corners
+from .rows import Boundaries, Sum
+from .site import EAST, NORTH, Site
+from .strip import Strip, turned
+from .torus import winding_loops
+
+
+class Plane(Environment):
+    """What the two planar kinds share: a group is closed in a strip of rows."""
+
+    def __init__(self, lattice: Lattice, bond: int, budget: Budget) -> None:
+        super().__init__(lattice.source, budget)
+        self.lattice, self.bond, self.layout = (
+            lattice,
+            bond,
+            lattice.grid.layout,
+        )
+
+    @property
+    @abstractmethod
+    def truncation(self) -> float:
+        """About the share of Z that the bond leaves out, for each point."""
+
+    @abstractmethod
+    def _window(self, up: int, rows: range, columns: range) -> Strip:
+        """A strip that holds this rectangle."""
+
+    @abstractmethod
+    def _up(self, height: int, width: int) -> int:
+        """Which direction to call up, for a group of this extent."""
+
+    def around(self, groups: Sequence[Group]) -> list[Local]:
+        opened = [self.lattice.opened(group) for group in groups]
+        sites = [{p: site for p, (site, _) in x.items()} for x in opened]
+        locals_ = []
+        for group, where, (x, points) in zip(
+            groups, opened, self._closed(sites)
+        ):
+            axes = {
+                k: n for point in points for k, n in where[point][1].items()
+            }
+            term = x.reshape([*axes.values()]), [*axes]
+            locals_.append(Local.of(onto(term, group.output)))
+        return locals_
+
+    def gradient(self) -> list[np.ndarray]:
+        """ln Z is stationary in the boundaries, so they are held fixed."""
+        from autograd import make_vjp
+
+        def log_z(arrays: Sequence[Array]) -> Array:
+            sites = self._rebuilt(list(arrays)).sites
+            closed = self._closed(
+                [{p: sites[p]} for p in self.lattice.grid.members]
+            )
+            return sum(x.sum() / bk.detach(x).sum() for x, _ in closed)
+
+        arrays = [np.array(bk.to_double(x)) for x in self.source.arrays]
+        pull, total = make_vjp(log_z)(arrays)
+        return list(pull(np.ones_like(total)))
+
+    def _rebuilt(self, tensors: list[Array]) -> Lattice:
+        """The lattice of other tensors, in the same gauge."""
+        arrays = tensors + self.source.arrays[len(tensors) :]
+        source, lattice = replace(self.source, arrays=arrays), self.lattice
+        return Lattice(source, lattice.grid, lattice.gauges)
+
+    def _closed(
+        self, groups: list[dict[Point, Site]]
+    ) -> list[tuple[Array, list[Point]]]:
+        """Each set of opened sites in the plane, and the point of each axis."""
+        boxes = list(map(self._box, groups))
+        results, strip, latest = {}, None, None
+        # groups in the same rows share their strip
+        for k in sorted(range(len(groups)), key=boxes.__getitem__):
+            up, top, bottom, left, right = box = boxes[k]
+            shared = box if self.lattice.grid.period else box[:3]
+            if strip is None or shared != latest:
+                strip = self._window(
+                    up, range(top, bottom + 1), range(left, right + 1)
+                )
+            points = {strip.place(p): p for p in groups[k]}
+            sites = {place: groups[k][p] for place, p in points.items()}
+            x, places = strip.closed(sites, self.bond, self.budget)
+            results[k], latest = (
+                (x, [points[place] for place in places]),
+                shared,
+            )
+        return [results[k] for k in range(len(groups))]
+
+    def _box(
+        self, points: Collection[Point]
+    ) -> tuple[int, int, int, int, int]:
+        """The direction called up, the first and last rows, and columns."""
+        height, width = (max(x) - min(x) + 1 for x in zip(*points))
+        if height * width > c.LARGEST_WINDOW and self.source.dim:
+            raise ValueError(
+                "These sites are too far apart. At such a distance, use the "
+                "product of their separate values."
+            )
+        up = self._up(height, width)
+        rows, columns = zip(*(turned(point, up) for point in points))
+        return up, min(rows), max(rows), min(columns), max(columns)
+
+
+class OpenPlane(Plane):
+    """A finite grid, between boundary states. `plain` is what it varies."""
+
+    def __init__(
+        self,
+        lattice: Lattice,
+        bond: int,
+        budget: Budget,
+        plain: OpenPlane | None = None,
+    ) -> None:
+        super().__init__(lattice, bond, budget)
+        self._rows = Boundaries(lattice, bond)
+        self._sums: Boundaries = plain._sums if plain else self._rows
+
+    def log_z(self) -> complex:
+        return self.sum.log_z + self.lattice.log_scale
+
+    def doubt(self) -> float:
+        """What the sweep from the other side shows, beyond its own losses."""
+        best, other = self.sum, self._sums.sum(self._best ^ 1)
+        if best.log_z.real == other.log_z.real == -math.inf:
+            return best.loss
+        gap = abs(best.log_z.real - other.log_z.real)
+        unexplained = gap - other.loss if other.loss < math.inf else 0.0
+        return max(unexplained, 0.0) + min(best.loss, best.loss**2)
+
+    @property
+    def truncation(self) -> float:
+        return self.sum.loss / len(self.lattice.sites)
+
+    def varied(self, tensors: list[Array]) -> OpenPlane:
+        return OpenPlane(self._rebuilt(tensors), self.bond, self.budget, self)
+
+    @property
+    def sum(self) -> Sum:
+        """ln Z of the sites and the losses, in the direction that is trusted."""
+        return self._sums.sum(self._best)
+
+    @cached_property
+    def _best(self) -> int:
+        """That with the shorter rows, unless it is in doubt and loses more."""
+        rows, columns = self._sums.span(NORTH)
+        return self._trusted(NORTH if len(columns) <= len(rows) else EAST)
+
+    def _trusted(self, up: int) -> int:
+        if self._sums.sum(up).loss <= c.DOUBTFUL_LOSS:
+            return up
+        return min(up, up ^ 1, key=lambda k: self._sums.sum(k).loss)
+
+    def _up(self, height: int, width: int) -> int:
+        if height == width:
+            return self._best
+        return self._trusted(NORTH if height < width else EAST)
+
+    def _window(self, up: int, rows: range, columns: range) -> Strip:
+        return self._rows.window(up, rows, columns)
+
+
+class PeriodicPlane(Plane):
+    """A unit cell, or a large torus, among its corners and edges."""
+
+    def __init__(
+        self, lattice: Lattice, corners: Corners, budget: Budget
+    ) -> None:
+        super().__init__(lattice, corners.bond, budget)
+        self.corners = corners
+
+    def log_z(self) -> complex:
+        return self.corners.log_z + self.lattice.log_scale
+
+    def doubt(self) -> float:
+        """On a torus, the loops that wind around it."""
+        return (
+            winding_loops(self.corners) if self.lattice.grid.is_torus else 0.0
+        )
+
+    @property
+    def truncation(self) -> float:
+        return max(x.dropped for x in self.corners.projectors.values())
+
+    def varied(self, tensors: list[Array]) -> PeriodicPlane:
+        lattice = self._rebuilt(tensors)
+        corners = varied_corners(self.corners, lattice.sites)
+        return PeriodicPlane(lattice, corners, self.budget)
+
+    def _up(self, height: int, width: int) -> int:
+        return NORTH if height <= width else EAST
+
+    def _window(self, up: int, rows: range, columns: range) -> Strip:
+        return self.corners.window(up, rows, columns)

@@ -1,0 +1,191 @@
+"""A network's tensors as one site at each point of a grid."""
+
+from __future__ import annotations
+
+import math
+from collections import defaultdict
+from collections.abc import Hashable, Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..._base import backend as bk
+from ..._base.backend import Array
+from ..._base.ragged import Ragged
+from ..._contract.product import Term
+from ..._network.merge import Job, merge_all
+from ..._network.source import Source
+from ..._regions.grid import Grid, Point, neighbour
+from ..groups import Group, Groups, Opening, Place
+from . import constants as c
+from .balance import balancing
+from .site import EAST, SOUTH, Site
+
+#: What replaces some tensors, and the labels that are left open at each.
+Changes = Mapping[Place, tuple[Term, dict[Hashable, int]]]
+
+
+class Lattice:
+    """The sites of a grid, each of norm about 1 and in the balanced gauge.
+
+    Without `gauges`, that gauge is found. It is a constant to autograd.
+    """
+
+    def __init__(
+        self,
+        source: Source,
+        grid: Grid,
+        gauges: list[list[np.ndarray] | None] | None = None,
+    ) -> None:
+        self.source, self.grid = source, grid
+        self.groups, layout = Groups(source, grid.layout), grid.layout
+        self._number = {point: i for i, point in enumerate(grid.points)}
+        self._tensors = Ragged.groups(source.factor).rows()
+        self._arrays = [
+            x if bk.is_boxed(x) else bk.to_double(x) for x in source.arrays
+        ]
+        legs = source.indices.legs
+        self._layer = np.zeros(len(layout.names), np.int64)
+        self._layer[legs.data] = legs.spread(source.layer)
+        jobs = [self._jobs(point, {})[0] for point in grid.points]
+        layers = [self._merged(layer) for layer in zip(*jobs)]
+        self.gauges = gauges or [self._gauge(x) for x, _ in layers]
+        #: the logarithm of what has been taken out of the sites
+        self.log_scale = sum(log for _, log in layers)
+        self.sites: dict[Point, Site] = {}
+        for point, *arrays in zip(grid.points, *(x for x, _ in layers)):
+            self.sites[point], log = self._site(point, arrays)
+            self.log_scale += log
+
+    @cached_property
+    def is_isotropic(self) -> bool:
+        """Whether it has one site, which a quarter turn leaves as it is."""
+        site, *others = self.sites.values()
+        pairs = ((x, x.transpose(1, 2, 3, 0, 4, 5)) for x in site.layers)
+        return not others and all(
+            x.shape == y.shape and abs(x - y).max() < c.ISOTROPIC
+            for x, y in pairs
+        )
+
+    def point_of(self, tensor: Place) -> Point:
+        """Where a tensor is, in whichever cell."""
+        point = self.grid.factor_points[self.source.factor[tensor[0]]]
+        return self.grid.translated(point, tensor[1])
+
+    def opened(
+        self, group: Group
+    ) -> dict[Point, tuple[Site, dict[Hashable, int]]]:
+        """The sites with a group in place of its tensors, and their open axes."""
+        changes: dict[Point, dict[Place, Any]] = defaultdict(dict)
+        unseen, first = dict(group.output), self.point_of(min(group.inside))
+        for place, term in group.inside.items():
+            labels = (*term[1], *self.groups.tensor(place)[1])
+            # a cut index is the ket's, though the bra had it too
+            if group.opening is Opening.CUT:
+                labels = tuple(term[1])
+            axes = {k: unseen.pop(k) for k in labels if k in unseen}
+            point = self.grid.nearest(self.point_of(place), first)
+            changes[point][place] = term, axes
+        sites = {}
+        for point, changed in changes.items():
+            jobs, axes = self._jobs(point, changed)
+            arrays = [self._merged([job])[0][0] for job in jobs]
+            sites[point] = (
+                self._site(self.grid.wrap(point)[0], arrays)[0],
+                axes,
+            )
+        return sites
+
+    def _jobs(
+        self, point: Point, changes: Changes
+    ) -> tuple[list[tuple[Job, list[int]]], dict[Hashable, int]]:
+        """How to make each layer of a site, with its shape; and its open axes."""
+        grid, layout = self.grid, self.grid.layout
+        stored, shift = grid.wrap(point)
+        terms: list[list[Term]] = [[] for _ in layout.axes.T]
+        opened: list[dict[Hashable, int]] = [{} for _ in terms]
+        for factor, cell in grid.members.get(stored, ()):
+            for i in self._tensors[factor].tolist():
+                place, layer = (i, cell + shift), self.source.layer[i]
+                term: Term = self._arrays[i], self.groups.tensor(place)[1]
+                if place in changes:
+                    (x, labels), axes = changes[place]
+                    term = x if bk.is_boxed(x) else bk.to_double(x), labels
+                    opened[layer] |= axes
+                terms[layer].append(term)
+        bonds: list[list[dict[Hashable, int]]] = [
+            [{}, {}, {}, {}] for _ in terms
+        ]
+        for k in range(4):
+            codes = sorted(grid.legs.get((stored, k), ()))
+            axes = layout.index_axes(
+                code + layout.count * shift for code in codes
+            )
+            for label, size in axes.items():
+                bonds[self._layer[label[0]]][k][label] = size  # type: ignore[index]
+        shared: dict[Hashable, int] = {}
+        if len(terms) == 2:
+            ket, bra = (_sizes(*layer) for layer in zip(terms, opened))
+            shared = {k: size for k, size in ket.items() if k in bra}
+        jobs = [
+            _job(layer, [*sides, axes, shared])
+            for layer, sides, axes in zip(terms, bonds, opened)
+        ]
+        return jobs, {k: size for axes in opened for k, size in axes.items()}
+
+    @staticmethod
+    def _merged(
+        jobs: Sequence[tuple[Job, list[int]]],
+    ) -> tuple[list[Array], float]:
+        """An array for each job, and the logarithm of all their scales."""
+        merged = merge_all(job for job, _ in jobs)
+        arrays = [x.reshape(shape) for (x, _), (_, shape) in zip(merged, jobs)]
+        return arrays, sum(log for _, log in merged)
+
+    def _gauge(self, arrays: list[Array]) -> list[np.ndarray] | None:
+        """The balancing matrices of one layer. A leg on the rim is its own partner."""
+        partner = np.arange(4 * len(arrays))
+        for point, i in self._number.items():
+            for k in (EAST, SOUTH):
+                other = self.grid.wrap(neighbour(point, k))[0]
+                if (j := self._number.get(other)) is not None:
+                    partner[4 * i + k] = 4 * j + (k ^ 2)
+                    partner[4 * j + (k ^ 2)] = 4 * i + k
+        return balancing([bk.to_numpy(x) for x in arrays], partner)
+
+    def _site(self, point: Point, arrays: list[Array]) -> tuple[Site, float]:
+        """The layers in their gauge, and the log of the scale taken out."""
+        first, layers, log = 4 * self._number[point], [], 0.0
+        for x, gauge in zip(arrays, self.gauges):
+            for k in range(4) if gauge else ():
+                shape = x.shape
+                x = x.reshape(math.prod(shape[:k]), shape[k], -1)
+                x = (gauge[first + k] @ x).reshape(shape)  # type: ignore[index]
+            peak = float(abs(bk.detach(x)).max()) or 1.0
+            layers.append(x / peak)
+            log += math.log(peak)
+        return Site(layers), log
+
+
+def _sizes(
+    terms: list[Term], opened: dict[Hashable, int]
+) -> dict[Hashable, int]:
+    return {
+        k: n for x, labels in terms for k, n in zip(labels, x.shape)
+    } | opened
+
+
+def _job(
+    terms: list[Term], axes: list[dict[Hashable, int]]
+) -> tuple[Job, list[int]]:
+    """Terms onto some fused axes. An identity copies a label that recurs."""
+    output: dict[Hashable, int] = {}
+    for axis, labels in enumerate(axes):
+        for label, size in labels.items():
+            if label in output:
+                terms = [*terms, (np.eye(size), [label, (axis, label)])]
+                label = axis, label
+            output[label] = size
+    terms = terms or [(np.ones(()), [])]
+    return (terms, output), [math.prod(labels.values()) for labels in axes]
