@@ -17,10 +17,11 @@ PAYBACK = 3
 #: For each round of refinement, the factor by which a tree may be over the
 #: limit and still come within it. The first also bounds the guesses.
 ROUND_GAINS = 100, 10, 2
-#: An order's predicted cost can be this many times off its tree's.
-ORDER_SLACK = 30
-#: Minimum-fill orders differ by their seeds. At most this many are tried.
-FILL_SEEDS = 16
+#: An order's predicted cost can be this many times off its tree's, and within
+#: `NEAR` times of a limit it is worth building the tree to see.
+ORDER_SLACK, NEAR = 30, 4
+#: Randomised searches differ by their seeds. At most this many are tried.
+SEEDS = 16
 #: A round reorders subtrees of this many leaves, at most so many at a time.
 SUBTREE_LEAVES, SUBTREES = 6, 40
 #: Reordering one subtree, or copying one tensor's part of a tree, takes about

@@ -117,13 +117,13 @@ def _tie(graph: Graph, members: Ints) -> bool:
 @compiled
 def _neighbours(graph: Graph, v: int, out: Ints) -> Ints:
     head, links, weight = graph[0], graph[1], graph[5]
-    link, found = head[v], 0
+    link, count = head[v], 0
     while link >= 0:
         if weight[links[link, 0]] >= 0:
-            out[found] = links[link, 0]
-            found += 1
+            out[count] = links[link, 0]
+            count += 1
         link = links[link, 1]
-    return out[:found]
+    return out[:count]
 
 
 @compiled

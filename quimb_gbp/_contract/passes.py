@@ -5,7 +5,8 @@ from __future__ import annotations
 import heapq
 import math
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
-from functools import partial
+from contextlib import suppress
+from functools import wraps
 from typing import Any, TypeVar
 
 import numpy as np
@@ -21,6 +22,19 @@ from .scaled import FEWER_SITES, Number, Underflow, arithmetics, times
 from .tree import Tree, execute
 
 T = TypeVar("T")
+
+
+def _safely(method: Callable[..., T]) -> Callable[..., T]:
+    """Run a method of `Passes` in the first arithmetic that loses nothing."""
+
+    @wraps(method)
+    def retried(passes: Passes, *args: Any) -> T:
+        while True:
+            with suppress(Underflow):
+                return method(passes, *args)
+            passes._begin(passes._level + 1)
+
+    return retried
 
 
 class Passes:
@@ -43,18 +57,14 @@ class Passes:
             for node, sibling in ((a, b), (b, a))
         }
         self._stored = _checkpoints(tree, room)
-        self._level = 0
-        self._reset()
+        self._begin(0)
 
+    @_safely
     def total(self) -> tuple[complex, float]:
         """Z and its log scale. After an interruption it goes on."""
-
-        def first_pass() -> tuple[complex, float]:
-            top = execute(self.tree, self._leaf, times, known=self._front)
-            array, log = top.onto({})
-            return complex(bk.detach(array)), log
-
-        return self._safely(first_pass)
+        top = execute(self.tree, self._leaf, times, known=self._front)
+        array, log = top.onto({})
+        return complex(bk.detach(array)), log
 
     def varied(
         self, changes: dict[int, Term], output: dict[Hashable, int]
@@ -72,36 +82,39 @@ class Passes:
             )
         if slices > 1 and output:
             return self._sliced(changes, output)
-        return self._safely(lambda: self._varied(changes, output))
+        return self._varied(changes, output)
 
+    @_safely
     def environments(self) -> list[tuple[Array, float]]:
         """For each tensor, all the others, on its distinct labels."""
-        return self._safely(self._environments)
+        tensors, outside = len(self.leaves), {}
+        stack = [(self._root, self._one())]
+        while stack:
+            node, message = stack.pop()
+            if node < tensors:
+                array, labels = self.leaves[node]
+                outside[node] = message.onto(dict(zip(labels, array.shape)))
+                continue
+            # the earlier node is done first, and is seldom the trunk
+            for child in sorted(self.tree.pairs[node - tensors], reverse=True):
+                stack.append((child, self._passed_down(message, child)))
+        return [outside[node] for node in range(tensors)]
 
     def downwards(self) -> Iterator[list[Number]]:
-        """The messages up into each step, from the last step to the first."""
+        """The messages up into each product, from the last to the first."""
+        steps: Sequence[Sequence[int]] = self.tree.pairs or [[self._root]]
+        return map(self._operands, reversed(steps))
 
-        def ups(nodes: tuple[int, ...]) -> list[Number]:
-            return [self._up(node) for node in nodes]
+    @_safely
+    def _operands(self, nodes: Sequence[int]) -> list[Number]:
+        return [self._up(node) for node in nodes]
 
-        steps: list[Any] = self.tree.pairs or [(self._root,)]
-        for pair in reversed(steps):
-            yield self._safely(partial(ups, pair))
-
-    def _reset(self) -> None:
-        self._lift = arithmetics(self.leaves[0][0])[self._level]
+    def _begin(self, level: int) -> None:
+        """Forget all messages, and take up one of the `arithmetics`."""
+        self._level, self._lift = level, arithmetics(self.leaves[0][0])[level]
         self._front: dict[int, Number] = {}
         self._ups: dict[int, Number] = {}
         self._downs: dict[int, Number] = {}
-
-    def _safely(self, work: Callable[[], T]) -> T:
-        """Do `work` in the first arithmetic that loses nothing."""
-        while True:
-            try:
-                return work()
-            except Underflow:
-                self._level += 1
-                self._reset()
 
     def _one(self) -> Number:
         return self._lift(bk.convert(np.ones(()), self.leaves[0][0]), ())
@@ -135,18 +148,21 @@ class Passes:
         sibling = self._up(self._above[node][1])
         return message.times(sibling, self.tree.kept[node])
 
+    @_safely
     def _varied(
         self, changes: dict[int, Term], output: dict[Hashable, int]
     ) -> tuple[Array, float]:
-        found = {node: self._lift(*term) for node, term in changes.items()}
+        changed = {node: self._lift(*term) for node, term in changes.items()}
         for node in self._branches(changes):
             check_time()
             left, right = (
-                found.pop(k) if k in found else self._up(k)
+                changed.pop(k) if k in changed else self._up(k)
                 for k in self.tree.pairs[node - len(self.leaves)]
             )
-            found[node] = left.times(right, self.tree.kept[node].union(output))
-        ((node, inside),) = found.items()
+            changed[node] = left.times(
+                right, self.tree.kept[node].union(output)
+            )
+        ((node, inside),) = changed.items()
         return inside.times(self._down(node), output).onto(output)
 
     def _branches(self, nodes: Iterable[int]) -> list[int]:
@@ -161,38 +177,17 @@ class Passes:
     def _sliced(
         self, changes: dict[int, Term], output: dict[Hashable, int]
     ) -> tuple[Array, float]:
-        """`varied` in less memory: for each value of the first label in turn."""
+        """`varied` in less memory, one value of the first label at a time."""
         (label, size), *rest = output.items()
-        leaf = next(
-            node
-            for node, (_, labels) in changes.items()
-            if label in (*labels, *self.leaves[node][1])
-        )
+        held = {n: (*changes[n][1], *self.leaves[n][1]) for n in changes}
+        leaf = next(node for node in held if label in held[node])
         x, labels = changes[leaf]
-        parts = [
-            self.varied(
-                changes | {leaf: (x[..., None] * unit, [*labels, label])},
-                dict(rest),
-            )
-            for unit in bk.convert(np.eye(size), x)
-        ]
+        units = bk.convert(np.eye(size), x)
+        sliced = ((x[..., None] * unit, [*labels, label]) for unit in units)
+        parts = [self.varied(changes | {leaf: t}, dict(rest)) for t in sliced]
         top = max((log for y, log in parts if abs(y).max() > 0), default=0.0)
         rows = [y * math.exp(min(log - top, 0)) for y, log in parts]
         return bk.stack_rows(rows).reshape(tuple(output.values())), top
-
-    def _environments(self) -> list[tuple[Array, float]]:
-        tensors, found = len(self.leaves), {}
-        stack = [(self._root, self._one())]
-        while stack:
-            node, message = stack.pop()
-            if node < tensors:
-                array, labels = self.leaves[node]
-                found[node] = message.onto(dict(zip(labels, array.shape)))
-                continue
-            # the earlier node is done first, and is seldom the trunk
-            for child in sorted(self.tree.pairs[node - tensors], reverse=True):
-                stack.append((child, self._passed_down(message, child)))
-        return [found[node] for node in range(tensors)]
 
 
 def _checkpoints(tree: Tree, room: float) -> set[int]:

@@ -11,6 +11,7 @@ from collections.abc import Callable, Collection, Hashable, Sequence
 from functools import lru_cache
 from typing import Any
 
+import autoray as ar
 import numpy as np
 
 from .._base import backend as bk
@@ -37,7 +38,7 @@ def plan_product(
     keep: Collection[Hashable],
     sizes: Any,
 ) -> tuple[Multiply, list[Any]]:
-    """That product as a function of two arrays, and the labels of its result.
+    """`product` as a function of two arrays, and the labels of its result.
 
     ``sizes[label]`` is a label's size. Products that differ only in the names
     of their labels get one and the same function.
@@ -57,21 +58,21 @@ def _planned(
     a: Axes, b: Axes, kept: tuple[bool, ...], sizes: Axes
 ) -> tuple[Multiply, list[int]]:
     """Sum what only one operand has, and put the larger operand first."""
-    shapes = [[sizes[k] for k in axes] for axes in (a, b)]
+    shapes = [tuple(sizes[k] for k in axes) for axes in (a, b)]
     needed = {k for k in a + b if kept[k] or (k in a and k in b)}
-    summed = [
+    x_sum, y_sum = (
         tuple(i for i, k in enumerate(axes) if k not in needed)
         for axes in (a, b)
-    ]
+    )
     a, b = (tuple(k for k in axes if k in needed) for axes in (a, b))
     swap = _size(a, sizes) < _size(b, sizes)
     plan = (b, a, kept, sizes) if swap else (a, b, kept, sizes)
     ordered, order = _in_place(*plan) or _transposing(*plan)
 
     def multiply(x: Array, y: Array) -> Array:
-        x, y = x.reshape(shapes[0]), y.reshape(shapes[1])
-        x = x.sum(summed[0]) if summed[0] else x
-        y = y.sum(summed[1]) if summed[1] else y
+        x, y = _shaped(x, shapes[0]), _shaped(y, shapes[1])
+        x = x.sum(x_sum) if x_sum else x
+        y = y.sum(y_sum) if y_sum else y
         return ordered(y, x) if swap else ordered(x, y)
 
     return multiply, order
@@ -90,28 +91,28 @@ def _transposing(
     new = [k for k in small if k not in large]
     if not inner:
         order = [*new, *large]
-        return (
-            lambda x, y: aligned(x, large, order) * aligned(y, small, order),
-            order,
-        )
 
-    def grouped(axes: Axes, *groups: list[int]) -> tuple[list[int], list[int]]:
+        def broadcast(x: Array, y: Array) -> Array:
+            return aligned(x, large, order) * aligned(y, small, order)
+
+        return broadcast, order
+
+    def grouped(axes: Axes, *groups: list[int]) -> tuple[list[int], Axes]:
         groups = (batch, *groups) if batch else groups
         turn = [axes.index(k) for group in groups for k in group]
-        return turn, [_size(group, sizes) for group in groups]
+        return turn, tuple(_size(group, sizes) for group in groups)
 
     # BLAS takes a transposed matrix without a copy
     inner_last = large[-1] in inner
-    x_turn, x_shape = grouped(
-        large, *(old, inner) if inner_last else (inner, old)
-    )
+    x_groups = (old, inner) if inner_last else (inner, old)
+    x_turn, x_shape = grouped(large, *x_groups)
     y_turn, y_shape = grouped(small, new, inner)
-    shape = [sizes[k] for k in batch + new + old]
+    shape = tuple(sizes[k] for k in batch + new + old)
 
     def multiply(x: Array, y: Array) -> Array:
-        x = transposed(x, x_turn).reshape(x_shape)
-        y = transposed(y, y_turn).reshape(y_shape)
-        return (y @ (x.swapaxes(-1, -2) if inner_last else x)).reshape(shape)
+        x = _shaped(transposed(x, x_turn), x_shape)
+        y = _shaped(transposed(y, y_turn), y_shape)
+        return _shaped(y @ (x.swapaxes(-1, -2) if inner_last else x), shape)
 
     return multiply, batch + new + old
 
@@ -158,11 +159,16 @@ def _size(axes: Sequence[int], sizes: Axes) -> int:
     return math.prod(sizes[k] for k in axes)
 
 
+def _shaped(x: Array, shape: Axes) -> Array:
+    """In torch and autograd, even a reshape that changes nothing is slow."""
+    return x if x.shape == shape else x.reshape(shape)
+
+
 def transposed(x: Array, axes: list[int]) -> Array:
     """`x` with its axes in this order."""
     if type(x) is np.ndarray:
         return x.transpose(axes)
-    return x if axes == sorted(axes) else bk.namespace(x).transpose(x, axes)
+    return x if axes == sorted(axes) else ar.do("transpose", x, axes)
 
 
 def aligned(
@@ -171,7 +177,7 @@ def aligned(
     """`x` with one axis for each of `order`, of size 1 where it has none."""
     sizes = dict(zip(labels, x.shape))
     x = transposed(x, [labels.index(k) for k in order if k in sizes])
-    return x.reshape([sizes.get(k, 1) for k in order])
+    return _shaped(x, tuple(sizes.get(k, 1) for k in order))
 
 
 def onto(term: Term, output: dict[Hashable, int]) -> Array:

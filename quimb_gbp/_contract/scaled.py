@@ -45,7 +45,7 @@ class Scaled(NamedTuple):
     @classmethod
     def of(cls, array: Array, labels: Sequence[Hashable]) -> Scaled:
         array, labels = distinct_axes(array, labels)
-        peak = _peak(array)
+        peak = peak_of(array)
         if peak == 0:
             return cls(array, labels, 0.0, 0.0, 1.0, 0.0)
         floor, tiny = _floor(array) / peak, _tiny(array)
@@ -149,17 +149,24 @@ def contract_terms(
 
     The result is ``array * exp(log)``, where the array peaks at 1.
     """
-    like, (tree, leaves, axes) = (
-        terms[0][0],
-        planned_terms(terms, output, budget),
-    )
+    like = terms[0][0]
+    tree, leaves, axes = planned_terms(terms, output, budget)
     for lift in arithmetics(like):
         with contextlib.suppress(Underflow):
             numbers = [lift(*leaf) for leaf in leaves]
             array, log = execute(tree, numbers.__getitem__, times).onto(axes)
             break
-    peak = _peak(array) or 1.0
+    peak = peak_of(array) or 1.0
     return bk.convert(array / peak, like), log + math.log(peak)
+
+
+def contract_plainly(
+    terms: Sequence[Term], output: dict[Hashable, int], budget: Budget
+) -> Array:
+    """`contract_terms` on any scale, for too few terms to leave the range."""
+    tree, leaves, axes = planned_terms(terms, output, budget)
+    leaves = [distinct_axes(x / (peak_of(x) or 1.0), k) for x, k in leaves]
+    return onto(execute(tree, leaves.__getitem__, product), axes)
 
 
 def planned_terms(
@@ -167,7 +174,7 @@ def planned_terms(
     output: dict[Hashable, int],
     budget: Budget | None = None,
 ) -> tuple[Tree, list[Term], dict[Hashable, int]]:
-    """A tree for a few terms; and them and `output`, with its labels."""
+    """A tree for a few terms, and the terms and `output` in its numbering."""
     sizes = {k: n for x, labels in terms for k, n in zip(labels, x.shape)}
     sizes |= output
     number = {k: i for i, k in enumerate(sizes)}
@@ -186,9 +193,8 @@ def times(a: Number, b: Number, keep: Collection[Hashable]) -> Number:
 
 
 def _on_host(array: Array, labels: Sequence[Hashable]) -> Scaled:
-    return Scaled.of(
-        array if bk.is_boxed(array) else bk.to_double(array), labels
-    )
+    array = array if bk.is_boxed(array) else bk.to_double(array)
+    return Scaled.of(array, labels)
 
 
 def distinct_axes(
@@ -211,7 +217,8 @@ def _tiny(x: Array) -> float:
     return 1e-30 if bk.is_single(x) else 1e-290
 
 
-def _peak(x: Array) -> float:
+def peak_of(x: Array) -> float:
+    """The largest modulus, as a constant."""
     return float(abs(bk.detach(x)).max())
 
 

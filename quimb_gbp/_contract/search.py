@@ -116,7 +116,7 @@ class _Search:
         count, bits = len(self.scopes), np.log2(self.sizes)
         small = count <= c.REFINED_UP_TO
         # a large network is not refined, so its guess must nearly do
-        reach = self.goal.operations * (c.ROUND_GAINS[0] if small else 4)
+        reach = self.goal.operations * (c.ROUND_GAINS[0] if small else c.NEAR)
         orders = list(_guesses(self.scopes, bits, positions, reach, small))
         lowest = min(cost for cost, _ in orders)
         for cost, order in sorted(orders, key=lambda guess: guess[0]):
@@ -124,11 +124,11 @@ class _Search:
             if cost <= bound and self.pays(CALL * count):
                 self._offer(self._builder().from_order(order.tolist()))
         misses = 0
-        for seed in range(c.FILL_SEEDS if small else 0):
+        for seed in range(c.SEEDS if small else 0):
             if misses > 1 or not self.pays(seed * CALL * count):
                 break
             check_time()
-            bound = min(reach, 4 * lowest)
+            bound = min(reach, c.NEAR * lowest)
             cost, order = greedy_order(self.scopes, bits, bound, seed)
             misses += cost == math.inf
             if cost < bound:
@@ -152,14 +152,14 @@ class _Search:
 
     def _restarted(self, tree: Tree) -> Tree:
         """The best randomised greedy tree, unless it is far behind `tree`."""
-        found = []
-        for seed in range(min(c.GREEDY_VISITS // len(self.scopes), 16)):
+        trees = []
+        for seed in range(min(c.GREEDY_VISITS // len(self.scopes), c.SEEDS)):
             search = ctg.RandomGreedyOptimizer(
                 max_repeats=1, seed=seed, simplify=False, parallel=False
             )
             pairs = search.ssa_path(*self._problem())
-            found.append(self._builder().from_pairs(pairs))
-        other = min(found, key=lambda t: t.seconds, default=tree)
+            trees.append(self._builder().from_pairs(pairs))
+        other = min(trees, key=lambda t: t.seconds, default=tree)
         is_close = other.seconds < c.REORDERING_GAIN * tree.seconds
         return other if is_close else tree
 

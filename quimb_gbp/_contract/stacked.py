@@ -11,11 +11,12 @@ from typing import Any
 from .._base import backend as bk
 from .._base.backend import Array
 from . import constants as c
-from .product import Term, onto, product
+from .product import Multiply, Term, onto, plan_product
 from .search import Goal, Labels, remembered_tree
 from .tree import Tree, TreeBuilder, execute
 
-# The label of the axis along which the networks are stacked.
+# The label of the axis along which the networks are stacked. Its size comes
+# last among the sizes.
 _STACK = -1
 
 
@@ -46,25 +47,23 @@ class Stacked:
 
     def __call__(self, arrays: list[Array]) -> tuple[Array, Array]:
         """A row for each network, and the log of the scale taken out of it."""
-        xp, scales = bk.namespace(arrays[0]), []
         count = arrays[0].shape[-1 if self.stacks_last else 0]
+        sizes, scales = (*self.tree.sizes, count), []
 
         def leaf(i: int) -> Term:
             return arrays[i], self._with_stack(self.inputs[i])
 
         def times(a: Term, b: Term, keep: frozenset[int]) -> Term:
-            if self.stacks_last:
-                x, labels = _broadcast_product(a, b, keep)
-            else:
-                x, labels = product(a, b, keep | {_STACK})
+            plan = _by_broadcast if self.stacks_last else _by_matrices
+            multiply, labels = plan(a[1], b[1], keep, sizes)
+            x = multiply(a[0], b[0])
             if len(arrays) > c.RESCALED_FROM:
                 others = tuple(i for i, k in enumerate(labels) if k != _STACK)
                 peak = bk.nonzero(bk.largest(abs(x), others))
-                scales.append(xp.log(peak).reshape(-1))
+                scales.append(bk.namespace(peak).log(peak).reshape(-1))
                 x = x / peak
             return x, labels
 
-        sizes = {k: self.tree.sizes[k] for k in self.output} | {_STACK: count}
         output: Any = {k: sizes[k] for k in self._with_stack(self.output)}
         x = onto(execute(self.tree, leaf, times), output)
         rows = x.reshape(-1, count).T if self.stacks_last else x
@@ -132,27 +131,26 @@ def _canonical_order(
     return list(place)
 
 
-def _broadcast_product(a: Term, b: Term, keep: frozenset[int]) -> Term:
-    """The product entry by entry, then summed. Labels ascend, stack last."""
-    (x, left), (y, right) = a, b
-    shapes, summed, labels = _lined_up(left, x.shape, right, y.shape, keep)
-    z = x.reshape(shapes[0]) * y.reshape(shapes[1])
-    return z.sum(summed) if summed else z, labels
+@lru_cache(maxsize=16384)
+def _by_matrices(
+    a: Labels, b: Labels, keep: frozenset[int], sizes: Labels
+) -> tuple[Multiply, Labels]:
+    """A batched matrix product, and the labels of its result."""
+    multiply, labels = plan_product(a, b, keep | {_STACK}, sizes)
+    return multiply, tuple(labels)
 
 
 @lru_cache(maxsize=16384)
-def _lined_up(
-    a: Labels,
-    a_shape: Labels,
-    b: Labels,
-    b_shape: Labels,
-    keep: frozenset[int],
-) -> tuple[list[list[int]], Labels, Labels]:
-    """Shapes that broadcast together, the axes to sum, and the labels left."""
-    both = sorted({*a, *b} - {_STACK})
-    shapes = [
-        [sizes.get(k, 1) for k in (*both, _STACK)]
-        for sizes in (dict(zip(a, a_shape)), dict(zip(b, b_shape)))
-    ]
-    summed = tuple(i for i, k in enumerate(both) if k not in keep)
-    return shapes, summed, (*(k for k in both if k in keep), _STACK)
+def _by_broadcast(
+    a: Labels, b: Labels, keep: frozenset[int], sizes: Labels
+) -> tuple[Multiply, Labels]:
+    """A product entry by entry, then summed. Labels ascend, stack last."""
+    both = (*sorted({*a, *b} - {_STACK}), _STACK)
+    shapes = [[sizes[k] if k in axes else 1 for k in both] for axes in (a, b)]
+    summed = tuple(i for i, k in enumerate(both[:-1]) if k not in keep)
+
+    def multiply(x: Array, y: Array) -> Array:
+        z = x.reshape(shapes[0]) * y.reshape(shapes[1])
+        return z.sum(summed) if summed else z
+
+    return multiply, (*(k for k in both if k in keep), _STACK)

@@ -9,58 +9,49 @@ the host, under autograd, and serves every backend.
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+from functools import partial
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, gmres
 
 from .._base.backend import Array
 from .._base.errors import ConvergenceWarning, warn
-
-# The linear solver keeps at most this many entries, and vectors.
-_KRYLOV_ENTRIES, _KRYLOV_VECTORS = 2**25, 300
+from . import constants as c
 
 
 def fixed_point(
     step: Callable[[Array, Array], Array], data: Array, x: np.ndarray
 ) -> Array:
-    """`x`, which solves ``x = step(x, data)``, as a function of `data`."""
-    from autograd import make_vjp
+    """`x`, which solves ``x = step(x, data)``, as a function of `data`.
+
+    `data` is an array, or a list of arrays.
+    """
+    from autograd import builtins, make_vjp
     from autograd.extend import defvjp, primitive
 
-    def backwards(_: Any, known: np.ndarray) -> Callable[[Any], Any]:
-        def pull(g: np.ndarray) -> np.ndarray:
-            by_state = make_vjp(lambda state: step(state, known))(x)[0]
-            by_data = make_vjp(lambda own: step(x, own))(known)[0]
-            return by_data(_summed_series(by_state, g))
-
-        return pull
+    def pull(known: Array, g: np.ndarray) -> Array:
+        by_state = make_vjp(step, 0)(x, known)[0]
+        return make_vjp(step, 1)(x, known)[0](_summed_series(by_state, g))
 
     solved = primitive(lambda _: x)
-    defvjp(solved, backwards)
-    return solved(data)
+    defvjp(solved, lambda _, known: partial(pull, known))
+    return solved(builtins.list(data) if isinstance(data, list) else data)
 
 
-def _summed_series(apply: Callable[[Any], Any], g: np.ndarray) -> np.ndarray:
+def _summed_series(apply: Callable[[Array], Array], g: Array) -> np.ndarray:
     """Solve ``v = g + apply(v)``, where `apply` is linear over the reals."""
     g = np.ascontiguousarray(g)
     right = g.view(float)
 
-    def residual(v: np.ndarray) -> np.ndarray:
-        own = np.ascontiguousarray(v).view(g.dtype)
-        return (own - apply(own)).view(float)
+    def left(v: np.ndarray) -> np.ndarray:
+        v = np.ascontiguousarray(v).view(g.dtype)
+        return (v - apply(v)).view(float)
 
-    size = len(right)
-    vectors = int(np.clip(_KRYLOV_ENTRIES // size, 20, _KRYLOV_VECTORS))
-    operator = LinearOperator((size, size), residual, dtype=float)
-    # a gradient that is all rounding error need not be solved for
-    v, _ = gmres(
-        operator, right, rtol=1e-9, atol=1e-13, restart=vectors, maxiter=5
-    )
-    if (
-        np.linalg.norm(residual(v) - right)
-        > 1e-5 * np.linalg.norm(right) + 1e-11
-    ):
+    size, norm = len(right), np.linalg.norm
+    vectors = int(np.clip(c.KRYLOV_ENTRIES // size, *c.KRYLOV_VECTORS))
+    operator = LinearOperator((size, size), left, dtype=float)
+    v, _ = gmres(operator, right, restart=vectors, **c.GMRES_GOAL)
+    if norm(left(v) - right) > c.RESPONSE_RTOL * norm(right) + c.RESPONSE_ATOL:
         warn(
             "The response of the messages did not converge, so the gradient "
             "is unreliable. The solution may be near a transition, or break "

@@ -101,11 +101,9 @@ class Environment(ABC):
         """The distribution of every index, from ``T * d log_z / dT``."""
         source, marginals = self.source, {}
         for x, dx, inds in zip(source.arrays, self.gradient(), source.inds):
-            joint = bk.to_double(x) * dx
+            joint = bk.to_double(x) * dx, range(x.ndim)
             for axis, ix in enumerate(inds):
-                marginals[ix] = onto(
-                    (joint, range(joint.ndim)), {axis: x.shape[axis]}
-                )
+                marginals[ix] = onto(joint, {axis: x.shape[axis]})
         return marginals
 
     def without(self, tensors: list[Place]) -> tuple[Array, list[Place]]:
@@ -166,7 +164,7 @@ class Environment(ABC):
 
 
 def on_diagonal(x: np.ndarray, labels: Sequence[Hashable]) -> np.ndarray:
-    """Give a repeated label all its axes again, with zeros off the diagonal."""
+    """Give a repeated label all its axes, with zeros off the diagonal."""
     once = list(dict.fromkeys(labels))
     if len(once) == len(labels):
         return x
@@ -177,7 +175,7 @@ def on_diagonal(x: np.ndarray, labels: Sequence[Hashable]) -> np.ndarray:
 
 
 def leaf_gradients(passes: Passes) -> list[np.ndarray]:
-    """``d ln Z / dT`` for each tensor T of a network that is contracted whole."""
+    """``d ln Z / dT`` for each tensor T, by exact contraction."""
     value, log_z = passes.total()
     gradients = []
     for (x, log), (_, labels) in zip(passes.environments(), passes.leaves):

@@ -69,7 +69,7 @@ class Groups:
         return Group(Opening.SHOWN, indices, inside, self.sized(indices))
 
     def cut(self, indices: list[Place]) -> Group:
-        """The same for the density matrix on physical indices."""
+        """The group whose contraction is the density matrix on `indices`."""
         rows, inside = self.sized(indices), {}
         for index, cell in indices:
             for i in self.holders[index]:
@@ -81,7 +81,7 @@ class Groups:
         return Group(Opening.CUT, indices, inside, rows | columns)
 
     def hole(self, tensors: list[Place]) -> Group:
-        """The same for the network without some tensors."""
+        """The group whose contraction is the network without `tensors`."""
         rows = (dict.fromkeys(self.tensor(place)[1]) for place in tensors)
         uses = Counter(label for row in rows for label in row)
         index = {
@@ -90,9 +90,8 @@ class Groups:
             for k in self._indices(i)
         }
         # an index of one tensor is open too
-        leaving = [
-            index[k] for k in uses if uses[k] < max(self._uses[k[0]], 2)
-        ]
+        bonds = [k for k in uses if uses[k] < max(self._uses[k[0]], 2)]
+        leaving = [index[k] for k in bonds]
         one = bk.convert(np.ones(()), self.source.like), ()
         inside: Any = dict.fromkeys(tensors, one)
         return Group(Opening.HOLE, leaving, inside, self.sized(leaving))
@@ -125,11 +124,8 @@ class Groups:
     @cached_property
     def _uses(self) -> Counter[int]:
         """How many tensors hold each bond."""
-        return Counter(
-            root
-            for i in range(len(self.source.inds))
-            for root, _ in set(self.tensor((i, 0))[1])
-        )
+        tensors = (self.tensor((i, 0)) for i in range(len(self.source.inds)))
+        return Counter(k for _, labels in tensors for k, _ in set(labels))
 
     def _indices(self, tensor: int) -> list[int]:
         return self.source.indices.legs[tensor].tolist()

@@ -61,9 +61,8 @@ def _followed(
         orders.append(answer.gloops)
         return answer.values
 
-    inputs = [
-        np.array(bk.to_double(x)) for x in (*tensors, *question.operators)
-    ]
+    arrays = *tensors, *question.operators
+    inputs = [np.array(bk.to_double(x)) for x in arrays]
     pull, y = make_vjp(values)(inputs)
     units = [abs(x).max() for x in inputs[count:]] or 1.0
 

@@ -104,6 +104,5 @@ def _combined(rows: Array, counts: Ints, combine: str, noise: float) -> Array:
     ratios = bk.as_complex(bk.nonzero(rows) / first)
     powers = xp.exp(bk.convert(counts, ratios) @ xp.log(ratios))
     alive = bk.convert((counts != 0) @ bk.to_numpy(rows == 0) == 0, rows)
-    return total * small + bk.convert(powers, rows) * first * alive * (
-        1 - small
-    )
+    product = bk.convert(powers, rows) * first * alive
+    return total * small + product * (1 - small)

@@ -45,22 +45,20 @@ class Value(NamedTuple):
                 exponent = bk.convert(exponent, like, real)
             return phase, exponent
         if not bk.is_traced(known := bk.detach(exponent)):
-            warn_out_of_range(float(known), real)
+            _warn_out_of_range(float(known), real)
         with np.errstate(over="ignore"):
             if isinstance(exponent, float):
                 exponent = np.float64(exponent)
             size = bk.convert(10.0**exponent, like, real)[()]
         if isinstance(size, np.generic) and np.isinf(size):
             # a zero real or imaginary part must not become NaN
-            parts = [math.copysign(math.inf, p) if p else 0.0
-                     for p in (phase.real, phase.imag)]  # fmt: skip
-            return type(phase)(
-                complex(*parts) if bk.is_complex(like) else parts[0]
-            )
+            parts = np.array([phase]).view(real)
+            parts = np.where(parts, np.copysign(size, parts), 0)
+            return parts.view(phase.dtype)[0]
         return phase * size
 
 
-def warn_out_of_range(exponent: float, dtype: str) -> None:
+def _warn_out_of_range(exponent: float, dtype: str) -> None:
     limits = np.finfo(dtype)
     low, high = math.log10(limits.tiny), math.log10(limits.max)
     if math.isfinite(exponent) and not low <= exponent <= high:

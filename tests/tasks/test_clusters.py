@@ -25,7 +25,7 @@ import quimb_gbp as qg
 from quimb_gbp._auto.corrections import trusted_order
 from quimb_gbp._auto.settings import without_exact
 from quimb_gbp._base.workers import as_executor
-from quimb_gbp._environments.clusters import evaluate, on_bp
+from quimb_gbp._environments import constants
 
 H = np.array(qu.ham_heis(2).real)
 GRAPHS = {
@@ -76,8 +76,8 @@ def test_clusters_on_bp_equal_quimbs(graph):
 def test_stacked_shared_and_layered_contraction_agree(
     stacked, joined, monkeypatch
 ):
-    monkeypatch.setattr(evaluate, "_STACKED", stacked)
-    monkeypatch.setattr(on_bp, "_JOINED", joined)
+    monkeypatch.setattr(constants, "STACKED_OPERATIONS", stacked)
+    monkeypatch.setattr(constants, "JOINED_ENTRIES", joined)
     psi, gauges = gauged(qtn.edges_2d_square(3, 3))
     terms = {((1, 1), (0, 1)): np.kron(qu.pauli("Y"), qu.pauli("X")) + H}
     options = {"gloops": 7, "gauges": gauges}
@@ -207,7 +207,7 @@ def test_a_series_that_diverges_is_cut_where_it_turns():
 def test_an_executor_changes_nothing(kind, monkeypatch):
     from dask.distributed import Client
 
-    monkeypatch.setattr(evaluate, "_CHUNK", 1e4)
+    monkeypatch.setattr(constants, "CHUNK_OPERATIONS", 1e4)
     psi = qg.models.random_peps(4, 5, 3, 0.3)
     terms, gbp = qtn.LocalHam2D(4, 5, H).terms, qg.NormGBP(psi, "bp").run()
     flat = qg.GBP(grid(4, 4), "r1").run()

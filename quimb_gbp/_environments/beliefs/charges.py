@@ -19,10 +19,8 @@ from ..._base import backend as bk
 from ..._base.ragged import Ints, Ragged, pointers
 from ..._contract.product import aligned
 from ..._network.network import Network
+from .. import constants as c
 from ..groups import Group, Groups
-
-# A total charge below this is rounding error.
-NEUTRAL = 1e-7
 
 
 @dataclass(frozen=True)
@@ -39,11 +37,10 @@ class Charges:
     def excess(self, factors: Ints) -> np.ndarray:
         """The charge of each entry, in rows, for factors of one shape."""
         total = -self.totals[factors, None]
-        for axis in (
-            self.factor_axes.take(factors).data.reshape(len(factors), -1).T
-        ):
-            own = self.axes.take(axis).data.reshape(len(factors), 1, -1)
-            total = (total[..., None] + own).reshape(len(factors), -1)
+        axes = self.factor_axes.take(factors).data.reshape(len(factors), -1)
+        for axis in axes.T:
+            charge = self.axes.take(axis).data.reshape(len(factors), 1, -1)
+            total = (total[..., None] + charge).reshape(len(factors), -1)
         return total
 
     def in_density_matrix(self, groups: Groups, cut: Group) -> Ints:
@@ -55,7 +52,7 @@ class Charges:
             if len(physical) != layout.index_size[index]:
                 return np.ones(())
             charge = np.add.outer(charge, physical).ravel()
-        allowed = abs(charge[:, None] - charge) < NEUTRAL
+        allowed = abs(charge[:, None] - charge) < c.NEUTRAL
         return allowed.reshape([*cut.output.values()])
 
     def in_hole(self, groups: Groups, hole: Group) -> Ints:
@@ -65,16 +62,15 @@ class Charges:
             return np.ones(())
         for i, cell in hole.inside:
             f = layout.tensor_factor[i]
-            total = (
-                total + self.axes[self.factor_axes[f][-1]][0] - self.totals[f]
-            )
+            inner = self.axes[self.factor_axes[f][-1]][0]
+            total = total + inner - self.totals[f]
             codes = (layout.scopes[f] + layout.count * cell).tolist()
             for leg, code in enumerate(codes, layout.scopes.ptr[f]):
                 axes = layout.index_axes([code])
                 if axes.keys() <= hole.output.keys():
                     charge = self.axes[leg].reshape([*axes.values()])
                     total = total + aligned(charge, [*axes], [*hole.output])
-        return abs(total) < NEUTRAL
+        return abs(total) < c.NEUTRAL
 
 
 def find_charges(network: Network) -> Charges | None:
@@ -90,6 +86,7 @@ def find_charges(network: Network) -> Charges | None:
     factor_axes = Ragged.groups(np.concatenate([scopes.owner, factors]))
     unknowns = int(ptr[-1]) + len(factors)
 
+    # for each value of each variable: the charges of its legs add up to 0
     legs = Ragged(ptr[: len(sizes) + 1], np.arange(ptr[len(sizes)]))
     rows = legs.spread(pointers(layout.axes[:, 0])[variable]) + legs.column
     shape = layout.axes[:, 0].sum(), unknowns
@@ -98,24 +95,17 @@ def find_charges(network: Network) -> Charges | None:
         member, entry = np.nonzero(bk.to_numpy(matrix != 0))
         axes = factor_axes.take(members).data.reshape(len(members), -1)
         digits = np.unravel_index(entry, np.diff(ptr)[axes[0]])
-        columns = np.array(
-            [*(ptr[axes[member]].T + digits), ptr[-1] + members[member]]
-        )
-        values = np.ones(columns.shape)
-        values[-1] = -1
-        rows = np.broadcast_to(np.arange(len(member)), columns.shape)
-        equations.append(
-            coo_array(
-                (values.ravel(), (rows.ravel(), columns.ravel())),
-                (len(member), unknowns),
-            )
-        )
+        # for each non-zero entry: its axes' charges - its factor's total = 0
+        charges = ptr[axes[member]].T + digits
+        columns = np.vstack([charges, ptr[-1] + members[member]])
+        signs = np.repeat([1.0] * len(charges) + [-1.0], len(member))
+        at = np.tile(np.arange(len(member)), len(columns)), columns.ravel()
+        equations.append(coo_array((signs, at), (len(member), unknowns)))
 
+    # a random vector, projected onto the solutions
     system = vstack(equations).tocsr()
     x = np.random.default_rng(0).normal(size=unknowns)
-    x -= lsqr(
-        system, system @ x, atol=1e-15, btol=1e-15, conlim=0, iter_lim=5000
-    )[0]
-    if abs(system @ x).max(initial=0) > 1e-3 * NEUTRAL:
+    x -= lsqr(system, system @ x, **c.LSQR_GOAL)[0]
+    if abs(system @ x).max(initial=0) > c.CHARGE_RESIDUAL:
         return None
     return Charges(Ragged(ptr, x[: ptr[-1]]), x[ptr[-1] :], factor_axes)

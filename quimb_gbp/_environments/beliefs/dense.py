@@ -34,9 +34,8 @@ def dense_state(solution: Solution) -> State:
     """The solution, with messages that hold at the tensors' zeros too."""
     kernel, x = solution.setup.kernel, solution.outcome.state
     is_dense = kernel.size == kernel.wiring.dense_ptr[-1]
-    if not (is_dense and kernel.child_weight.all()) or isinstance(
-        kernel, BatchedKernel
-    ):
+    is_table = not isinstance(kernel, BatchedKernel)
+    if not (is_table and is_dense and kernel.child_weight.all()):
         kernel, x = batched_state(solution)
     return State(kernel.wiring, kernel.network, x)
 
@@ -46,15 +45,15 @@ def support_state(solution: Solution) -> State:
     kernel, x = solution.setup.kernel, solution.outcome.state
     if kernel.size < kernel.wiring.dense_ptr[-1]:
         return dense_state(solution)
-    if ar.infer_backend(x) == "torch":
-        return State(kernel.wiring, kernel.network, x)
-    # jax would compile each step on its own, so it works on the host
-    return State(
-        kernel.wiring, kernel.network.on_host(), kernel.export(x).values
-    )
+    network = kernel.network
+    if ar.infer_backend(x) != "torch":
+        # jax would compile each step on its own, so it works on the host
+        network, x = network.on_host(), kernel.export(x).values
+    return State(kernel.wiring, network, x)
 
 
 def batched_state(solution: Solution) -> tuple[BatchedKernel, Array]:
+    """The solution in a batched kernel, settled where tensors are zero."""
     kernel, x = solution.setup.kernel, solution.outcome.state
     wiring, limit = kernel.wiring, solution.budget
     if not kernel.child_weight.all():
@@ -65,13 +64,11 @@ def batched_state(solution: Solution) -> tuple[BatchedKernel, Array]:
         kernel, x = other, kernel.moved(x, other)
     if len(wiring.link_parent) > len(kernel.wiring.link_parent):
         other = batched_kernel(wiring, kernel.network, limit)
-        had = np.repeat(
-            kernel.wiring.linked[wiring.linked], np.diff(other.link_ptr)
-        )
+        linked = kernel.wiring.linked[wiring.linked]
+        had = np.ones(other.size, bool)
+        had[: other.split] = np.repeat(linked, np.diff(other.link_ptr))
         values = np.ones(other.size, dtype=other.child_weight.dtype)
-        values[np.append(had, np.ones(other.size - other.split, bool))] = (
-            bk.to_numpy(x)
-        )
+        values[had] = bk.to_numpy(x)
         kernel, x = other, other.adopt(values)
     tol = max(solution.outcome.residual, default_tol(solution.like))
     x, settled = kernel.fill(x, tol)

@@ -13,6 +13,7 @@ from ..._base import backend as bk
 from ..._base.backend import Array
 from ..._base.ragged import Floats, Ragged
 from ..._contract.product import aligned, onto
+from ..._contract.scaled import peak_of
 from ..._messages.kernels.tables.kernel import TableKernel
 from ..._messages.solver import Solution
 from ..._network.network import Network
@@ -115,16 +116,15 @@ class Beliefs(Environment):
         solution = self.solution
         state = self._varied or dense_state(solution)
         like = bk.detach(self.network.like) if self._varied else solution.like
-        return Patches(
-            state, solution.setup.gauge, self.groups, like, self.budget
-        )
+        gauge = solution.setup.gauge
+        return Patches(state, gauge, self.groups, like, self.budget)
 
     @cached_property
     def _charges(self) -> Charges | None:
         return find_charges(self.solution.setup.network)
 
     def _from_table(self, group: Group) -> Array | None:
-        """A marginal within one parent, whose table may be too large to fill."""
+        """A marginal read from one parent's table, which may be sparse."""
         setup, stitcher = self.solution.setup, self.stitcher
         if group.opening is not Opening.SHOWN or self._varied or setup.gauge:
             return None
@@ -134,7 +134,7 @@ class Beliefs(Environment):
         codes = list(dict.fromkeys(codes))
         if not (parent := stitcher.parent_with(codes)):
             return None
-        members = stitcher.codes(stitcher.region_graph.parents, parent)
+        members = stitcher.codes(stitcher.graph.parents, parent)
         ((_, table),) = setup.kernel.marginals(
             self.solution.outcome.state,
             np.array(parent[:1]),
@@ -142,9 +142,7 @@ class Beliefs(Environment):
         )
         axes = self.layout.index_axes(codes)
         joint = onto((table.reshape([*axes.values()]), [*axes]), group.output)
-        return bk.convert(
-            joint / bk.nonzero(abs(joint).max()), self.solution.like
-        )
+        return bk.convert(joint / (peak_of(joint) or 1.0), self.solution.like)
 
     def _log_gauge(self, hole: Group) -> Floats:
         total = np.zeros([1] * len(hole.output))
@@ -152,15 +150,9 @@ class Beliefs(Environment):
             return total
         on_legs, on_tensors = self.network.diagonal_gauge
         for i, cell in hole.inside:
-            total, first = (
-                total + on_tensors[i],
-                self.source.indices.legs.ptr[i],
-            )
-            for leg, label in enumerate(
-                self.groups.tensor((i, cell))[1], first
-            ):
-                if label in hole.output:
-                    total = total + aligned(
-                        on_legs[leg], [label], [*hole.output]
-                    )
+            total = total + on_tensors[i]
+            labels = self.groups.tensor((i, cell))[1]
+            for leg, k in enumerate(labels, self.source.indices.legs.ptr[i]):
+                if k in hole.output:
+                    total = total + aligned(on_legs[leg], [k], [*hole.output])
         return total

@@ -17,24 +17,25 @@ from ..._contract.product import Term
 from ..._contract.scaled import planned_terms
 from ..._messages.solver import Solution
 from ..._network.network import Network
+from .. import constants as c
 from ..environment import leaf_gradients
-from .charges import NEUTRAL, find_charges
+from .charges import find_charges
 from .dense import batched_state
 
 
 def factor_gradients(solution: Solution) -> list[np.ndarray]:
-    """The slopes of each layer of the normalised factors."""
+    """``d ln Z / d entry``, for each layer of the normalised factors."""
     network, gauge = solution.setup.network, solution.setup.gauge
     kernel, x = batched_state(solution)
-    found = kernel.environments(x)
+    layers = kernel.environments(x)
     if gauge is not None:
-        found = gauge.pull_back(kernel.network.layers[0].holding(found[0]))
-    found = [bk.to_double(layer) for layer in found]
+        layers = gauge.pull_back(kernel.network.layers[0].holding(layers[0]))
+    layers = [bk.to_double(layer) for layer in layers]
     if not network.layout.layered and (charges := find_charges(network)):
         blocks = network.layers[0].blocks.rows()
         excess = [charges.excess(members).ravel() for members in blocks]
-        found = [found[0] * (abs(np.concatenate(excess)) < NEUTRAL)]
-    return found
+        layers = [layers[0] * (abs(np.concatenate(excess)) < c.NEUTRAL)]
+    return layers
 
 
 def tensor_gradients(

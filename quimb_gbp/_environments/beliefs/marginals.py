@@ -69,7 +69,7 @@ def _of_single_tensors(
 def _of_joined_tensors(
     network: Network, members: Ragged, beliefs: Stacks, layer: int
 ) -> Iterator[tuple[Ints, np.ndarray]]:
-    """The same for the other factors: tensors times ``belief / factor``."""
+    """Indices and their weights, as ``tensors * belief / factor``."""
     source, recipe = network.source, network.recipe
     factors = bk.to_double(network.layers[layer].data)
     outside = beliefs.holding(beliefs.data / bk.nonzero(factors))

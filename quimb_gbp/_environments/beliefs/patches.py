@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Collection, Hashable
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,11 +12,10 @@ from ..._base import backend as bk
 from ..._base.backend import Array
 from ..._base.budget import Budget
 from ..._base.ragged import Ragged
-from ..._contract.constants import RESCALED_FROM
-from ..._contract.product import Term, onto, product
-from ..._contract.scaled import contract_terms, distinct_axes, planned_terms
-from ..._contract.tree import execute
+from ..._contract.product import Term
+from ..._contract.scaled import contract_plainly, contract_terms
 from ..._messages.gauge import Gauge
+from .. import constants as c
 from ..groups import Group, Groups, Opening, Place
 from .dense import State
 from .stitch import Patch, Stitcher
@@ -45,7 +43,7 @@ class Patches:
         self._members = Ragged.groups(self.layout.tensor_factor)
 
     def closed(self, group: Group, extra: set[Place]) -> Array:
-        """The group's contraction, in a patch that also has `extra` factors."""
+        """The group's contraction, in a patch with `extra` factors too."""
         factor, stitcher = self.layout.tensor_factor, self.stitcher
         wanted = {(int(factor[i]), cell) for i, cell in group.inside}
         if group.opening is Opening.SHOWN:
@@ -54,9 +52,9 @@ class Patches:
             if plain and (parent := stitcher.parent_with(codes)):
                 terms = self._terms(stitcher.of_parents([parent]))
                 return self._contract(terms, group.output)
-            inner = [i for i, c in zip(group.indices, codes) if c is None]
+            inner = [i for i, k in zip(group.indices, codes) if k is None]
             wanted = stitcher.centre(self.groups, inner)
-            wanted |= stitcher.covering(c for c in codes if c is not None)
+            wanted |= stitcher.covering(set(codes) - {None})
         terms = self._terms(stitcher.around(wanted | extra), wanted, group)
         return self._contract(terms, group.output)
 
@@ -75,7 +73,7 @@ class Patches:
         for child, power, parent in patch.children:
             r, labels = self._child(child, parent)
             terms.append((bk.nonzero(r) ** power * (r != 0), labels))
-        ends = Counter(c for f in wanted for c in self.stitcher.scope(f))
+        ends = Counter(k for f in wanted for k in self.stitcher.scope(f))
         # around a hole, bonds between wanted factors keep the user's basis
         is_hole = group and group.opening is Opening.HOLE
         kept = {code for code, n in ends.items() if n == 2 and is_hole}
@@ -118,7 +116,7 @@ class Patches:
     def _child(self, child: Place, parent: Place) -> Term:
         """A child's belief without its own factors."""
         stitcher = self.stitcher
-        codes = stitcher.codes(stitcher.region_graph.children, child)
+        codes = stitcher.codes(stitcher.graph.children, child)
         if (b := stitcher.active[child[0]]) >= 0:
             links = len(self.state.wiring.link_parent)
             return self._on_variables(self.state.message(links + b), codes)
@@ -126,7 +124,7 @@ class Patches:
         patch, within = stitcher.of_parents([parent]), set(codes)
         outer = {f for f in patch.factors if set(stitcher.scope(f)) - within}
         axes = self._axes(codes)
-        terms = self._terms(replace(patch, factors=outer))
+        terms = self._terms(patch._replace(factors=outer))
         return self._contract(terms, axes), list(axes)
 
     def _is_changed(self, code: int) -> bool:
@@ -134,7 +132,7 @@ class Patches:
         return gauge is not None and gauge.changed[code % self.layout.count]
 
     def _axes(self, codes: list[int]) -> dict[Hashable, int]:
-        """The labels and sizes of an array of the solver's on some variables."""
+        """The labels and sizes of some variables, in the solver's basis."""
         axes: dict[Hashable, int] = {}
         for code in codes:
             if self._is_changed(code):
@@ -152,13 +150,6 @@ class Patches:
     ) -> Array:
         terms = terms or [(np.ones(()), ())]
         terms = [(bk.convert(x, self._like), labels) for x, labels in terms]
-        if len(terms) > 2 * RESCALED_FROM:
+        if len(terms) > c.UNSCALED_TERMS:
             return contract_terms(terms, output, self._budget)[0]
-        # so few arrays of peak 1 stay in range, and need no bookkeeping
-        terms = [
-            (x / bk.nonzero(abs(bk.detach(x)).max()), k) for x, k in terms
-        ]
-        tree, leaves, axes = planned_terms(terms, output, self._budget)
-        return onto(
-            execute(tree, lambda i: distinct_axes(*leaves[i]), product), axes
-        )
+        return contract_plainly(terms, output, self._budget)

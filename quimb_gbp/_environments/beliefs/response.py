@@ -8,6 +8,8 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import reduce
+from operator import mul
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -40,14 +42,11 @@ def varied_state(solution: Solution, network: Network) -> State:
         network = network.holding([network.layers[0].scaled(scale).data])
     x = bk.to_double(x).astype(network.like.dtype)
     sweep = linearised_sweep(kernel.wiring, network.on_host(), x)
-    layers = [stacks.data for stacks in network.layers]
-    ends = np.cumsum([0] + [data.shape[0] for data in layers])
 
-    def step(state: Array, data: Array) -> Array:
-        parts = [data[a:b] for a, b in zip(ends, ends[1:])]
-        return sweep(network.holding(parts), state)
+    def step(state: Array, layers: list[Array]) -> Array:
+        return sweep(network.holding(list(layers)), state)
 
-    x = fixed_point(step, bk.concatenate(layers), x)
+    x = fixed_point(step, [stacks.data for stacks in network.layers], x)
     return State(kernel.wiring, network, x)
 
 
@@ -64,11 +63,10 @@ def linearised_sweep(wiring: Wiring, network: Network, x: np.ndarray) -> Sweep:
     entries = np.arange(len(x))
     overlap = csr_array((dual, (rows.owner, entries)), (len(rows), len(x)))
 
-    def sweep(own: Network, state: Array) -> Array:
-        image = update(cavities(own, state), state)
-        return (
-            image / bk.nonzero(bk.sparse_product(overlap, image))[rows.owner]
-        )
+    def sweep(varied: Network, state: Array) -> Array:
+        image = update(cavities(varied, state), state)
+        scale = bk.nonzero(bk.sparse_product(overlap, image))
+        return image / scale[rows.owner]
 
     return sweep
 
@@ -81,10 +79,10 @@ def _cavities(wiring: Wiring, network: Network, rows: Ragged) -> Sweep:
     order = np.argsort(spans(rows.ptr[ids], rows.lengths[ids]))
     fixed = [batch.operands(network) for batch in batches]
 
-    def cavities(own: Network, state: Array) -> Array:
-        parts, varies = [], own.is_live
+    def cavities(varied: Network, state: Array) -> Array:
+        parts = []
         for batch, known in zip(batches, fixed):
-            operands = batch.operands(own) if varies else known
+            operands = batch.operands(varied) if varied.is_live else known
             rows = evaluate(batch.contraction, batch.sources, operands, state)
             parts.append(rows[0].reshape(-1))
         return bk.concatenate(parts)[order]
@@ -95,29 +93,22 @@ def _cavities(wiring: Wiring, network: Network, rows: Ragged) -> Sweep:
 def _products(wiring: Wiring, rows: Ragged) -> Callable[[Array, Array], Array]:
     """Plain BP: a message is the product of the other links' cavities."""
     links, first = len(wiring.link_parent), wiring.child_links
-    degrees, sources, places = np.diff(first), [], []
+    degrees, places = np.diff(first), []
+    sources: list[list[Ints]] = []
     for children in equal_rows(scramble(degrees, rows.lengths[links:])):
         degree = degrees[children[0]]
         entry = np.arange(rows.lengths[links + children[0]])
-        own = (
-            rows.ptr[first[children, None] + np.arange(degree)][..., None]
-            + entry
-        )
-        sources += [
-            [np.roll(own, k, 1) for k in range(1, degree)],
-            own.swapaxes(0, 1),
-        ]
-        places += [own, rows.ptr[links + children, None] + entry]
-    order = np.argsort(np.concatenate([own.ravel() for own in places]))
+        # positions in the state, on (link of the child, child, entry)
+        at = rows.ptr[first[children] + np.arange(degree)[:, None], None]
+        at = at + entry
+        others = [np.roll(at, k, 0) for k in range(1, degree)]
+        sources += [others, list(at)]
+        places += [at, rows.ptr[links + children, None] + entry]
+    order = np.argsort(np.concatenate([at.ravel() for at in places]))
 
     def update(cavities: Array, state: Array) -> Array:
-        parts = []
-        for factors in sources:
-            product = cavities[factors[0].ravel()]
-            for other in factors[1:]:
-                product = product * cavities[other.ravel()]
-            parts.append(product)
-        return bk.namespace(cavities).concatenate(parts)[order]
+        factors = ((cavities[at.ravel()] for at in ats) for ats in sources)
+        return bk.concatenate([reduce(mul, xs) for xs in factors])[order]
 
     return update
 
@@ -125,28 +116,27 @@ def _products(wiring: Wiring, rows: Ragged) -> Callable[[Array, Array], Array]:
 def _ratios(
     wiring: Wiring, rows: Ragged, known: np.ndarray
 ) -> Callable[[Array, Array], Array]:
-    """GBP: its update of relative changes, in which roots are divisions."""
+    """GBP's update to first order, in which a root becomes a division.
+
+    With d the relative change of each cavity from the `known` one, a child
+    changes by ``mean = (sum d + held * its change) / root``, and a message by
+    ``mean - d``.
+    """
     x, links = rows.data, len(wiring.link_parent)
-    split, children = rows.ptr[links], rows.lengths[links:]
-    entry: Ints = spans(
-        rows.ptr[links + wiring.link_child] - split, rows.lengths[:links]
-    )
-    gather = csr_array(
-        (np.ones(split), (entry, np.arange(split))), (len(x) - split, split)
-    )
-    held = np.repeat(wiring.stiffness(1), children)
-    root = (
-        np.repeat(np.diff(wiring.child_links) + wiring.counts, children) + held
-    )
+    split, sizes = rows.ptr[links], rows.lengths[links:]
+    starts = rows.ptr[links + wiring.link_child] - split
+    entry = spans(starts, rows.lengths[:links])
+    ones = np.ones(split), (entry, np.arange(split))
+    summed = csr_array(ones, (len(x) - split, split))
+    held = np.repeat(wiring.stiffness(1), sizes)
+    root = np.repeat(np.diff(wiring.child_links) + wiring.counts, sizes) + held
     inverse = (known != 0) / bk.nonzero(known)
-    own = held * (x[split:] != 0) / bk.nonzero(x[split:])
+    pull = held * (x[split:] != 0) / bk.nonzero(x[split:])
 
     def update(cavities: Array, state: Array) -> Array:
         change = (cavities - known) * inverse
-        total = bk.sparse_product(gather, change) + (state - x)[split:] * own
+        total = bk.sparse_product(summed, change) + (state - x)[split:] * pull
         mean = total / root
-        return x * (
-            1 + bk.namespace(mean).concatenate([mean[entry] - change, mean])
-        )
+        return x * (1 + bk.concatenate([mean[entry] - change, mean]))
 
     return update

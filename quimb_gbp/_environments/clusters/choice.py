@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 from ..._base.ragged import Ragged
@@ -26,52 +26,39 @@ class ClusterChoice:
     given: Builder | list[list[Any]] | None = None
 
     def covering(self, beliefs: Beliefs) -> Expansion:
-        """Of factors for BP, and of variables for other regions."""
-        layout, bethe = beliefs.layout, beliefs.is_bp
+        """The clusters for ln Z: of factors on BP, and else of variables."""
+        layout, budget = beliefs.layout, beliefs.budget
         factors = len(layout.scopes)
+        closed = partial(clusters.closed, count=layout.count, budget=budget)
+        if self.given is not None and beliefs.is_bp:
+            return clusters.closed(self._factors(beliefs), factors, budget)
         if self.given is not None:
-            if not bethe:
-                regions = self._variables(beliefs)
-                return clusters.closed(regions, layout.count, beliefs.budget)
-            return clusters.closed(
-                self._factors(beliefs), factors, beliefs.budget
-            )
-        sizes = self._sizes(beliefs, [[f] for f in range(factors)])
-        if bethe:
+            return closed(self._variables(beliefs))
+        each = [[f] for f in range(factors)]
+        sizes = self.sizes or [clusters.smallest_size(layout, each)]
+        if beliefs.is_bp:
             return clusters.covering(layout, sizes)
         loops = clusters.all_gloops(layout, max(sizes))
-        steps = [
-            clusters.closed(
-                of_factors(loops.take(loops.lengths <= size), layout),
-                layout.count,
-                beliefs.budget,
-            )
-            for size in sizes
-        ]
-        return Expansion.in_series(steps)
+        orders = (loops.take(loops.lengths <= size) for size in sizes)
+        regions = (of_factors(order, layout) for order in orders)
+        return Expansion.in_series(list(map(closed, regions)))
 
     def around(self, beliefs: Beliefs, centres: list[list[int]]) -> Expansion:
-        """Of factors, for each centre."""
+        """The clusters of factors that hold each centre."""
+        layout = beliefs.layout
         if self.given is not None:
-            regions = self._factors(beliefs)
-            count = len(beliefs.layout.scopes)
+            regions, count = self._factors(beliefs), len(layout.scopes)
             parts = [
                 clusters.closed_around(regions, count, centre, beliefs.budget)
                 for centre in centres
             ]
         elif self.sizes:
-            return clusters.around(beliefs.layout, centres, self.sizes)
+            return clusters.around(layout, centres, self.sizes)
         else:
-            parts = [
-                clusters.around(beliefs.layout, [c], self._sizes(beliefs, [c]))
-                for c in centres
-            ]
+            smallest = partial(clusters.smallest_size, layout)
+            each = ([centre] for centre in centres)
+            parts = [clusters.around(layout, c, [smallest(c)]) for c in each]
         return Expansion.join(parts)
-
-    def _sizes(
-        self, beliefs: Beliefs, centres: list[list[int]]
-    ) -> Sequence[int]:
-        return self.sizes or [clusters.smallest_size(beliefs.layout, centres)]
 
     def _variables(self, beliefs: Beliefs) -> Ragged:
         if isinstance(self.given, Builder):
@@ -85,7 +72,6 @@ class ClusterChoice:
             return listed_factors(layout, self.given or [], sites)
         regions = self._variables(beliefs).as_sets()
         inside = contained(regions, layout.scopes, layout.count)
-        codes = inside.inner + len(layout.scopes) * (
-            inside.shift // layout.count
-        )
+        cell = inside.shift // layout.count
+        codes = inside.inner + len(layout.scopes) * cell
         return Ragged.from_pairs(inside.outer, codes, len(regions))

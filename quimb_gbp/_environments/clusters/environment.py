@@ -5,13 +5,14 @@ from __future__ import annotations
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
 from ..._base import backend as bk
 from ..._base.backend import Array
-from ..._base.ragged import Ints, Ragged
+from ..._base.ragged import Ragged, pointers
 from ..._regions.clusters import Expansion
 from ..beliefs.environment import Beliefs
 from ..environment import Environment, Local
@@ -69,11 +70,12 @@ class Clusters(Environment):
             return bk.as_complex(bk.convert(np.zeros(len(counts)), state.x))
         if is_bp:
             bp, closed = BP(state), np.zeros(len(rows.data), bool)
-            *clusters, inner = on_bp(bp, rows, closed, rows.where(closed))
+            shown = rows.where(closed)
+            families, leaves, inner = on_bp(bp, rows, closed, shown)
             scales = row_sums(bp.log_overlaps(), inner)
         else:
-            clusters, scales = list(on_gbp(state, rows)), 0.0
-        values = _in_order(self._evaluate(*clusters))[:, 0]
+            (families, leaves), scales = on_gbp(state, rows), 0.0
+        values = evaluate(families, leaves, self.budget, self._workers)[0]
         xp = bk.namespace(state.x)
         with np.errstate(divide="ignore", invalid="ignore"):
             logs = xp.log(bk.as_complex(values)) + scales
@@ -84,13 +86,9 @@ class Clusters(Environment):
 
     def around(self, groups: Sequence[Group]) -> list[Local]:
         beliefs, factors = self._beliefs, len(self.layout.scopes)
-        centres = [
-            sorted(f + factors * cell for f, cell in places)
-            for places in (
-                beliefs.stitcher.centre(self.groups, group.indices)
-                for group in groups
-            )
-        ]
+        centre = beliefs.stitcher.centre
+        places = (centre(self.groups, group.indices) for group in groups)
+        centres = [sorted(f + factors * cell for f, cell in p) for p in places]
         expansion = self._choice.around(beliefs, centres)
         members = Ragged.groups(expansion.owner).rows()
         shown: Any = list(map(self._shown, groups))
@@ -102,19 +100,14 @@ class Clusters(Environment):
                 self._stitched(group, expansion.clusters.take(ids))
                 for group, ids in zip(groups, members)
             ]
-        return [
-            Local(x, expansion.counts[:, i]) for x, i in zip(rows, members)
-        ]
+        counts = (expansion.counts[:, ids] for ids in members)
+        return list(map(Local, rows, counts))
 
     def _shown(self, group: Group) -> set[Any]:
         """The variables that a group shows; None for an index in a factor."""
         if group.opening is Opening.CUT:
             return set()
         return {self.layout.index_code(*index) for index in group.indices}
-
-    def _evaluate(self, *clusters: Any) -> list[tuple[Ints, Array]]:
-        families, leaves = clusters
-        return evaluate(families, leaves, self.budget, self._workers)
 
     def _on_bp(
         self,
@@ -127,22 +120,14 @@ class Clusters(Environment):
         cut = Ragged.from_rows(() if s else c for c, s in zip(centres, shown))
         opened = cut.locate(rows.spread(owner), rows.data) >= 0
         variables = Ragged.from_rows(shown).take(owner)
-        clusters = on_bp(BP(self._beliefs.state), rows, opened, variables)
-        by_width: dict[int, list[tuple[Ints, Array]]] = {}
-        for ids, block in self._evaluate(*clusters[:2]):
-            by_width.setdefault(block.shape[1], []).append((ids, block))
-        blocks: dict[int, Array] = {}
-        for results in by_width.values():
-            stack = _in_order(results)
-            ids = np.sort(np.concatenate([ids for ids, _ in results]))
-            for k, start, count in zip(
-                *np.unique(owner[ids], True, False, True)
-            ):
-                blocks[k] = stack[start : start + count]
-        return [blocks[k] for k in range(len(centres))]
+        bp = BP(self._beliefs.state)
+        families, leaves, _ = on_bp(bp, rows, opened, variables)
+        entries, ptr = evaluate(families, leaves, self.budget, self._workers)
+        ends = pairwise(pointers(np.bincount(owner)).tolist())
+        return [entries[ptr[a] : ptr[b]].reshape(b - a, -1) for a, b in ends]
 
     def _arranged(self, rows: Array, group: Group, centre: list[int]) -> Array:
-        """Rows on the centre's variables or physical indices, as the group's."""
+        """Rows on the centre's axes, traced and turned to the group's."""
         axes = self.layout.index_axes(sorted(self._shown(group)))
         for code in centre if group.opening is Opening.CUT else ():
             cell, factor = divmod(code, len(self.layout.scopes))
@@ -165,10 +150,3 @@ class Clusters(Environment):
             members = {(c % factors, c // factors) for c in codes.tolist()}
             rows.append(self._beliefs.closed(group, members))
         return bk.stack_rows(rows)
-
-
-def _in_order(results: list[tuple[Ints, Array]]) -> Array:
-    """Pieces of rows as one array, sorted by the clusters' numbers."""
-    ids, rows = zip(*results)
-    stack = bk.namespace(rows[0]).concatenate(rows)
-    return stack[bk.indices(np.argsort(np.concatenate(ids)), stack)]

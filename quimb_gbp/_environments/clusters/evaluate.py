@@ -9,9 +9,9 @@ from __future__ import annotations
 import math
 import os
 from collections import OrderedDict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from concurrent.futures import Executor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -23,24 +23,16 @@ from ..._base.budget import WORKSPACE, Budget, bytes_for, seconds_for
 from ..._base.clock import check_time
 from ..._base.errors import TooLargeError
 from ..._base.progress import progress_bar
-from ..._base.ragged import Ints, equal_rows
+from ..._base.ragged import Floats, Ints, equal_rows
 from ..._base.workers import gathered
 from ..._contract.product import onto, plan_product
 from ..._contract.search import Labels
 from ..._contract.tree import execute
-from .families import Family, Leaves, counted, operations
+from .. import constants as c
+from .families import Family, Leaves, Rows, in_order, joined
 
-# Clusters of up to this many operations are stacked, in pieces of that many
-# entries.
-_STACKED, _PIECE = 30_000, 2**16
-# A run of this many clusters makes its leaves of up to that size at once.
-_RUN, _BANKED = 20_000, 2**14
-# A chunk for an executor has at least this many operations.
-_CHUNK = 1e9
-# Partial results are kept up to this many entries in all.
-_KEPT = 2**24
-# Clusters are refused beyond this many operations: some hours' work.
-_MOST_OPERATIONS = 1e14
+#: Is told how many more clusters are done.
+Progress = Callable[[int], object]
 
 
 @dataclass(frozen=True)
@@ -52,35 +44,35 @@ class Workers:
 
 
 def evaluate(
-    families: Sequence[Family],
-    leaves: Leaves,
-    budget: Budget,
-    workers: Workers,
-) -> list[tuple[Ints, Array]]:
-    """The clusters' numbers and their results as rows, in some pieces."""
-    families = counted(list(families))
-    cost = operations(families)
+    families: list[Family], leaves: Leaves, budget: Budget, workers: Workers
+) -> tuple[Array, Ints]:
+    """The entries of all clusters' results, and where each cluster's start."""
+    count = sum(len(family.ids) for family in families)
+    # turned shapes share one search, but their clusters share partial results
+    families = [replace(f, repeats=count // len(families)) for f in families]
+    cost = np.zeros(count)
+    for family in families:
+        tree = family.contraction.tree
+        cost[family.ids] = tree.operations + c.PER_CALL * len(tree.pairs)
     _require_reach(families, cost, budget)
-    room = min(_KEPT, budget.entries() / WORKSPACE)
-    with progress_bar(
-        workers.progbar, total=len(cost), unit=" clusters"
-    ) as bar:
+    room = min(c.KEPT_ENTRIES, budget.entries() / WORKSPACE)
+    with progress_bar(workers.progbar, total=count, unit=" clusters") as bar:
         if workers.executor is None:
-            return _contract(families, leaves, room, bar.update)
-        pieces: list[tuple[Ints, Array]] = []
+            return in_order(_contract(families, leaves, room, bar.update))
+        blocks: list[Rows] = []
         chunks = _chunks(families, leaves, cost, workers.executor)
         calls = (partial(_contract, *chunk, room) for chunk in chunks)
         for results in gathered(calls, workers.executor):
-            pieces += results
+            blocks += results
             bar.update(sum(len(ids) for ids, _ in results))
-        return pieces
+        return in_order(blocks)
 
 
 def _require_reach(
-    families: Sequence[Family], cost: Ints, budget: Budget
+    families: list[Family], cost: Floats, budget: Budget
 ) -> None:
     need = bytes_for(WORKSPACE * max(f.contraction.largest for f in families))
-    if need > budget.memory or cost.sum() > _MOST_OPERATIONS:
+    if need > budget.memory or cost.sum() > c.MOST_OPERATIONS:
         raise TooLargeError(
             f"These {len(cost)} clusters would need {cost.sum():.1e} "
             f"operations, at least {seconds_for(cost.sum()):.2g} s, and "
@@ -91,103 +83,82 @@ def _require_reach(
 
 
 def _chunks(
-    families: Sequence[Family], leaves: Leaves, cost: Ints, executor: Any
+    families: list[Family], leaves: Leaves, cost: Floats, executor: Executor
 ) -> Iterator[tuple[list[Family], Leaves]]:
     """One run of neighbouring clusters a worker, with the arrays it needs."""
     workers = getattr(executor, "_max_workers", None) or os.cpu_count() or 1
     if client := getattr(executor, "_client", None):
         workers = sum(client.nthreads().values())
-    count = int(np.clip(cost.sum() // _CHUNK, 1, max(workers, 1)))
+    count = int(np.clip(cost.sum() // c.CHUNK_OPERATIONS, 1, max(workers, 1)))
     chunk = (np.cumsum(cost) - cost) * count // max(cost.sum(), 1)
-    for k in np.unique(chunk):
-        own = [family.take(chunk[family.ids] == k) for family in families]
-        own = [family for family in own if len(family.ids)]
-        used = np.concatenate([family.leaves.ravel() for family in own])
-        yield own, leaves.only(np.unique(used))
+    for part in _split(families, lambda ids: chunk[ids]):
+        used = np.concatenate([family.leaves.ravel() for family in part])
+        yield part, leaves.only(np.unique(used))
+
+
+def _split(
+    families: list[Family], key: Callable[[Ints], Ints]
+) -> Iterator[list[Family]]:
+    """The families cut into parts, by a `key` of their clusters' numbers."""
+    for k in np.unique(np.concatenate([key(f.ids) for f in families])):
+        part = (family.take(key(family.ids) == k) for family in families)
+        yield [family for family in part if len(family.ids)]
 
 
 def _contract(
-    families: Sequence[Family],
-    leaves: Leaves,
-    room: float,
-    done: Callable[[int], Any] = int,
-) -> list[tuple[Ints, Array]]:
+    families: list[Family], leaves: Leaves, room: float, done: Progress = int
+) -> list[Rows]:
     """Work through runs of neighbouring clusters, each with its own bank."""
-    found: list[tuple[Ints, Array]] = []
-    ids = np.concatenate([family.ids for family in families])
-    for run in np.unique(ids // _RUN):
-        own = [f.take(f.ids // _RUN == run) for f in families]
-        own = [family for family in own if len(family.ids)]
-        bank = _Bank(own, leaves, room)
-        for family in filter(_is_small, own):
-            found += _stacked(family, bank, done)
-        large = [family for family in own if not _is_small(family)]
-        found += _Shared(leaves, bank, room).results(large, done)
-    return found
+    blocks: list[Rows] = []
+    for run in _split(families, lambda ids: ids // c.RUN_CLUSTERS):
+        bank = _bank(run, leaves, room)
+        for family in filter(_is_small, run):
+            blocks += _stacked(family, bank, done)
+        large = [family for family in run if not _is_small(family)]
+        blocks += _Shared(leaves, bank, room).rows(large, done)
+    return blocks
 
 
 def _is_small(family: Family) -> bool:
     whole = all(half < 0 for _, half in family.slots)
-    tree = family.contraction.tree
-    return whole and tree.operations <= _STACKED
+    return whole and family.contraction.tree.operations <= c.STACKED_OPERATIONS
 
 
-class _Bank:
-    """The smaller leaves, made many at a time."""
+def _bank(families: list[Family], leaves: Leaves, room: float) -> Leaves:
+    """Make all leaves of small clusters, and other small leaves that fit.
 
-    def __init__(
-        self, families: list[Family], leaves: Leaves, room: float
-    ) -> None:
-        size, needed = np.zeros((2, len(leaves.kind)), dtype=np.int64)
-        for family in families:
-            for (column, half), labels in zip(family.slots, family.inputs):
-                if half < 0:
-                    own = family.leaves[:, column]
-                    size[own] = math.prod(family.shape(labels))
-                    needed[own] |= _is_small(family)
-        optional = size * (size <= _BANKED) * (1 - needed)
-        used = np.flatnonzero(
-            needed | (optional > 0) & (optional.cumsum() < room)
-        )
-        #: each leaf's block and its row there
-        self.places: dict[int, tuple[Array, int]] = {}
-        self._start, blocks, end = np.full(len(size), -1), [], 0
-        for own in equal_rows(2 * leaves.kind[used] + needed[used]):
-            check_time()
-            ids, block = used[own], leaves.make(used[own])
-            if needed[ids[0]]:
-                self._start[ids] = end + size[ids] * np.arange(len(ids))
-                end += bk.size(block)
-                blocks.append(block.reshape(-1))
-            if not all(map(_is_small, families)):
-                self.places.update(
-                    (i, (block, k)) for k, i in enumerate(ids.tolist())
-                )
-        self._data = blocks and bk.namespace(blocks[0]).concatenate(blocks)
-
-    def stack(self, ids: Ints, shape: list[int], last: bool) -> Array:
-        """Some leaves of one shape, along a new first or `last` axis."""
-        pair = self._start[ids], np.arange(math.prod(shape)).reshape(shape)
-        where = np.add.outer(*(pair[::-1] if last else pair))
-        return bk.gather(self._data, bk.indices(where, self._data))
+    In the result, all leaves of one size are of one kind.
+    """
+    size, needed = np.zeros((2, len(leaves.kind)), dtype=np.int64)
+    for family in families:
+        for (column, half), labels in zip(family.slots, family.inputs):
+            if half < 0:
+                ids = family.leaves[:, column]
+                size[ids] = math.prod(family.shape(labels))
+        needed[family.leaves] |= _is_small(family)
+    optional = np.where(needed | (size > c.BANKED_ENTRIES), 0, size)
+    used = np.flatnonzero(needed | (optional > 0) & (optional.cumsum() < room))
+    blocks = (joined(leaves.blocks(used[k])) for k in equal_rows(size[used]))
+    rows = ((ids, x.reshape(len(ids), -1)) for ids, x in blocks)
+    return Leaves(rows, len(size))
 
 
-def _stacked(
-    family: Family, bank: _Bank, done: Callable[[int], Any]
-) -> Iterator[tuple[Ints, Array]]:
+def _stacked(family: Family, bank: Leaves, done: Progress) -> Iterator[Rows]:
+    """Contract a family of small clusters, many at a time."""
     plan = family.contraction
-    most = _PIECE // int(family.contraction.largest) + 1
+    most = c.PIECE_ENTRIES // int(plan.largest) + 1
+
+    def operand(ids: Ints, labels: Labels) -> Array:
+        rows, shape = bank.make(ids), family.shape(labels)
+        if plan.stacks_last:
+            # flattening copies it, so that the stack runs along memory
+            return rows.T.reshape(-1).reshape(*shape, -1)
+        return rows.reshape(-1, *shape)
+
     for first in range(0, len(family.ids), most):
         check_time()
         rows = family.leaves[first : first + most]
-        result, scale = plan(
-            [
-                bank.stack(
-                    rows[:, column], family.shape(labels), plan.stacks_last
-                )
-                for (column, _), labels in zip(family.slots, family.inputs)
-            ]
-        )
+        result, scale = plan(list(map(operand, rows.T, family.inputs)))
         if not isinstance(scale, float):
             result = result * bk.namespace(scale).exp(scale)[:, None]
         yield family.ids[first : first + most], result
@@ -195,7 +166,7 @@ def _stacked(
 
 
 def _products(family: Family) -> tuple[list[Any], Labels]:
-    """The operands and the function of each product; the result's labels."""
+    """Each product's operands and function, and the result's labels."""
     tree, functions = family.contraction.tree, []
 
     def times(a: Any, b: Any, keep: frozenset[int]) -> list[int]:
@@ -210,12 +181,12 @@ def _products(family: Family) -> tuple[list[Any], Labels]:
 class _Shared:
     """Contracts one cluster at a time, and remembers partial results.
 
-    A result is known by its operands and its step, so clusters that have a
-    branch in common compute it once, wherever they lie. It is dropped after
+    A result is known by its operands and their product, so clusters that have
+    a branch in common compute it once, wherever they lie. It is dropped after
     its last use, or sooner if there is no room.
     """
 
-    def __init__(self, leaves: Leaves, bank: _Bank, room: float) -> None:
+    def __init__(self, leaves: Leaves, bank: Leaves, room: float) -> None:
         self._leaves, self._bank, self._room = leaves, bank, room
         self._names: dict[Any, int] = {}
         self._recipes: list[Any] = []
@@ -223,45 +194,34 @@ class _Shared:
         self._uses: list[int] = []
         self._kept: OrderedDict[int, Array] = OrderedDict()
 
-    def results(
-        self, families: list[Family], done: Callable[[int], Any]
-    ) -> list[tuple[Ints, Array]]:
-        """For each family, its clusters' numbers and their results as rows."""
+    def rows(self, families: list[Family], done: Progress) -> Iterator[Rows]:
+        """Each family's results, after a first pass that counts the uses."""
         planned = list(map(_products, families))
+        roots = []
+        for _, k, row in sorted(
+            (cluster, k, row)
+            for k, f in enumerate(families)
+            for cluster, row in zip(f.ids.tolist(), f.leaves.tolist())
+        ):
+            check_time()
+            nodes = [self._name((row[i], h)) for i, h in families[k].slots]
+            for i, j, multiply in planned[k][0]:
+                nodes.append(self._name((nodes[i], nodes[j], multiply)))
+            self._uses[nodes[-1]] += 1
+            roots.append((k, nodes[-1]))
         arrays: list[list[Array]] = [[] for _ in families]
-        for k, name in list(self._named(families, [p for p, _ in planned])):
+        for k, name in roots:
             check_time()
             arrays[k].append(self._array(name))
             done(1)
-        results = []
         for family, (_, labels), parts in zip(families, planned, arrays):
             stack = bk.stack_rows(parts).reshape(-1, *family.shape(labels))
             sizes: Any = dict(zip(family.output, family.shape(family.output)))
             rows = onto((stack, [-1, *labels]), {-1: len(parts), **sizes})
-            results.append((family.ids, rows.reshape(len(parts), -1)))
-        return results
-
-    def _named(
-        self, families: list[Family], products: list[list[Any]]
-    ) -> Iterator[tuple[int, int]]:
-        """Each cluster's family, and the name of its result."""
-        for _, k, row in sorted(
-            (cluster, k, row)
-            for k, family in enumerate(families)
-            for cluster, row in zip(
-                family.ids.tolist(), family.leaves.tolist()
-            )
-        ):
-            check_time()
-            nodes = [
-                self._name((row[c], half)) for c, half in families[k].slots
-            ]
-            for i, j, multiply in products[k]:
-                nodes.append(self._name((nodes[i], nodes[j], multiply)))
-            self._uses[nodes[-1]] += 1
-            yield k, nodes[-1]
+            yield family.ids, rows.reshape(len(parts), -1)
 
     def _name(self, recipe: Any) -> int:
+        """The number of ``(leaf, half)`` or ``(name, name, multiply)``."""
         name = self._names.setdefault(recipe, len(self._recipes))
         if name == len(self._recipes):
             self._recipes.append(recipe)
@@ -275,15 +235,14 @@ class _Shared:
         if (array := self._kept.pop(name, None)) is not None:
             self._room += bk.size(array)
         elif len(recipe := self._recipes[name]) == 3:
-            a, b, step = recipe
-            array = step(self._array(a), self._array(b))
-        elif recipe[1] < 0 and recipe[0] in self._bank.places:
-            block, row = self._bank.places[recipe[0]]
-            return block[row]
-        elif recipe[1] < 0:
-            array = self._leaves.make(np.array(recipe[:1]))
+            a, b, multiply = recipe
+            array = multiply(self._array(a), self._array(b))
+        elif recipe[1] >= 0:
+            array = self._leaves.halves(np.array(recipe[:1]))[recipe[1]]
+        elif self._bank.kind[recipe[0]] >= 0:
+            array = self._bank.make(np.array(recipe[:1]))
         else:
-            array = self._leaves.halves(recipe[0])[recipe[1]]
+            array = self._leaves.make(np.array(recipe[:1]))
         if self._uses[name] > 0:
             self._kept[name] = array
             self._room -= bk.size(array)

@@ -2,35 +2,54 @@
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+import autoray as ar
 import numpy as np
 
+from ..._base import backend as bk
 from ..._base.backend import Array
-from ..._base.ragged import Ints
+from ..._base.ragged import Ints, equal_rows, pointers, spans
 from ..._contract.search import Labels
 from ..._contract.stacked import Stacked, plan_stacked
 
+#: Some numbers, and an array (or nested lists of arrays) with a row for each.
+Rows = tuple[Ints, Array]
 
-class Leaves(ABC):
-    """The operands of the clusters, each made once however many hold it."""
 
-    #: leaves of one kind have one shape, and are made together
-    kind: Ints
+class Leaves:
+    """The operands of the clusters, each made once however many hold it.
 
-    @abstractmethod
+    Here they are stored, as `blocks` of rows. A subclass may make them later.
+    """
+
+    def __init__(self, blocks: Iterable[Rows], count: int) -> None:
+        #: leaves of one kind have one shape; those of kind -1 are missing
+        self.kind, self._row = np.full((2, count), -1)
+        self._blocks: list[Array] = []
+        for ids, block in blocks:
+            self.kind[ids] = len(self._blocks)
+            self._row[ids] = np.arange(len(ids))
+            self._blocks.append(block)
+
     def make(self, ids: Ints) -> Array:
-        """Some leaves of one kind, stacked along a first axis."""
+        """Some leaves of one kind, as rows."""
+        block, rows = self._blocks[self.kind[ids[0]]], self._row[ids]
+        return ar.tree_map(lambda x: x[bk.indices(rows, x)], block)
 
-    @abstractmethod
+    def blocks(self, ids: Ints) -> list[Rows]:
+        """Any leaves, kind by kind."""
+        alike = equal_rows(self.kind[ids])
+        return [(ids[k], self.make(ids[k])) for k in alike]
+
     def only(self, ids: Ints) -> Leaves:
-        """The same, without the arrays that these leaves do not need."""
+        """A copy for a worker, without the arrays that `ids` do not need."""
+        return Leaves(self.blocks(ids), len(self.kind))
 
-    def halves(self, leaf: int) -> Sequence[Array]:
-        """A leaf as a ket and a bra, if a family keeps those apart."""
+    def halves(self, ids: Ints) -> Sequence[Array]:
+        """Some leaves as kets and bras, if a family keeps those apart."""
         raise NotImplementedError
 
 
@@ -60,18 +79,16 @@ class Family:
         return [self.sizes[k] for k in labels]
 
 
-def counted(families: list[Family]) -> list[Family]:
-    """The same families, told how much a better order would be worth."""
-    total = sum(len(family.ids) for family in families)
-    # turned shapes share one search, but their clusters share partial results
-    repeats = total // len(families)
-    return [replace(family, repeats=repeats) for family in families]
+def joined(blocks: Sequence[Rows]) -> Rows:
+    """The numbers of all blocks, and all their entries as one vector."""
+    entries = bk.concatenate([x.reshape(-1) for _, x in blocks])
+    return np.concatenate([ids for ids, _ in blocks]), entries
 
 
-def operations(families: Sequence[Family]) -> Ints:
-    """The cost of each cluster, with a share for the steps themselves."""
-    cost = np.zeros(sum(len(family.ids) for family in families))
-    for family in families:
-        tree = family.contraction.tree
-        cost[family.ids] = tree.operations + 1e3 * len(tree.pairs)
-    return cost
+def in_order(blocks: Sequence[Rows]) -> tuple[Array, Ints]:
+    """All rows end to end, sorted by their numbers; and where each starts."""
+    ids, entries = joined(blocks)
+    widths = np.concatenate([np.full(*x.shape) for _, x in blocks])
+    order = np.argsort(ids)
+    where = spans(pointers(widths)[order], widths[order])
+    return entries[bk.indices(where, entries)], pointers(widths[order])

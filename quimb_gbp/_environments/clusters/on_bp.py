@@ -16,11 +16,9 @@ from ..._base.backend import Array
 from ..._base.clock import check_time
 from ..._base.ragged import Ints, Ragged, classify, equal_rows, scramble
 from ..._network.network import Network
+from .. import constants as c
 from .families import Family, Leaves
 from .sites import BP, SiteLeaves
-
-# A ket is not joined to its bra if that makes more entries than this.
-_JOINED = 2**15
 
 
 class _Joints:
@@ -30,14 +28,13 @@ class _Joints:
         self, network: Network, clusters: Ragged, shown: Ragged
     ) -> None:
         layout, scopes = network.layout, network.layout.scopes
-        step, self.factor = np.divmod(clusters.data, len(scopes))
-        codes = scopes.take(self.factor).shifted(layout.count * step)
+        cell, self.factor = np.divmod(clusters.data, len(scopes))
+        codes = scopes.take(self.factor).shifted(layout.count * cell)
         self.sets = Ragged(codes.ptr[clusters.ptr], codes.data).as_sets()
         self.variable = self.sets.data % layout.count
         #: for each member, the numbers of its legs; and the joint of each
-        self.legs = scopes.holding(np.arange(len(scopes.data))).take(
-            self.factor
-        )
+        legs = scopes.holding(np.arange(len(scopes.data)))
+        self.legs = legs.take(self.factor)
         self.joint = self._find(codes.spread(clusters.owner), codes.data)
         self.shown = shown.holding(self._find(shown.owner, shown.data))
         members = np.bincount(self.joint)
@@ -78,7 +75,7 @@ def on_bp(
     families = []
     for ids in equal_rows(_shapes(network, joints, clusters, opened)):
         check_time()
-        rows = [own.take(ids).data.reshape(len(ids), -1) for own in operands]
+        rows = [x.take(ids).data.reshape(len(ids), -1) for x in operands]
         shape = _shape(network, joints, clusters, ids[0], opened)
         families.append(Family(ids, np.concatenate(rows, axis=1), *shape))
     inner = joints.sets.holding(joints.variable)
@@ -107,13 +104,12 @@ def _shapes(
         physical = np.where(opened, network.physical_sizes[joints.factor], 1)
         bits = np.log2(layout.sizes[joints.variable]) * joints.kept
         bits = joints.legs.reduce(np.add, bits[joints.joint])
-        large = 2**bits * physical**2 > 0.99 * _JOINED
+        large = 2**bits * physical**2 > 0.99 * c.JOINED_ENTRIES
         size = network.layers[1].size[joints.factor]
         each = scramble(each, physical, size * large)
+    members = clusters.holding(each)
     shown = joints.shown.holding(joints.label[joints.shown.data])
-    return scramble(
-        clusters.holding(each).sequence_hash(), shown.sequence_hash()
-    )
+    return scramble(members.sequence_hash(), shown.sequence_hash())
 
 
 def _shape(
@@ -130,11 +126,11 @@ def _shape(
     output = joints.label[joints.shown[cluster]].tolist()
     operands: list[Any] = []
     apart: dict[int, int] = {}
-    for column, member in enumerate(
-        range(*clusters.ptr[cluster : cluster + 2])
-    ):
-        own = joints.joint[slice(*joints.legs.ptr[member : member + 2])]
-        labels = sorted(joints.label[own[joints.kept[own]]].tolist())
+    joint = joints.legs.holding(joints.joint)
+    members = range(*clusters.ptr[cluster : cluster + 2])
+    for column, member in enumerate(members):
+        kept = joint[member][joints.kept[joint[member]]]
+        labels = sorted(joints.label[kept].tolist())
         factor = joints.factor[member]
         if opened[member]:
             labels.append(len(axes))
@@ -142,11 +138,9 @@ def _shape(
             axes.append([int(network.physical_sizes[factor])] * 2)
         operands.append(labels)
         ket, bra = (math.prod(axes[k][i] for k in labels) for i in (0, -1))
-        if network.layout.layered and ket * bra > _JOINED:
+        if network.layout.layered and ket * bra > c.JOINED_ENTRIES:
             apart[column] = int(network.layers[1].size[factor]) // bra
-    operands += [
-        [k] for k in joints.label[span][joints.weighted[span]].tolist()
-    ]
+    operands += joints.label[span][joints.weighted[span], None].tolist()
     return _labelled(operands, output, axes, apart)
 
 

@@ -12,57 +12,47 @@ from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
 from ..._base import backend as bk
 from ..._base.backend import Array
 from ..._base.clock import check_time
-from ..._base.ragged import Ragged
+from ..._base.ragged import Ints, Ragged
 from ..._contract.scaled import contract_terms
 from ..._network.source import Source
+from .. import constants as c
 from ..adjoint import fixed_point
 
-# A transfer matrix of up to this many rows is diagonalised whole.
-_DENSE = 256
-# Eigenvalues whose moduli are closer than this count as equal.
-_TIE = 1e-9
 
-
-def bond_label(source: Source, index: int, cell: int) -> int:
+def bond_label(source: Source, index: int | Ints, cell: int) -> Any:
     """One number for a bond, from whichever end and cell it is named."""
     indices = source.indices
-    step = int(indices.cell[index]) + cell
-    return int(indices.root[index]) + len(indices.size) * step
+    moved = indices.cell[index] + cell
+    return indices.root[index] + len(indices.size) * moved
 
 
 def cell_labels(source: Source, cell: int = 0) -> Ragged:
     """The `bond_label` of each axis of each tensor."""
-    indices = source.indices
-    legs, total = indices.legs, len(indices.size)
-    step = indices.cell[legs.data] + cell
-    return legs.holding(indices.root[legs.data] + total * step)
+    legs = source.indices.legs
+    return legs.holding(bond_label(source, legs.data, cell))
 
 
 def crossing(source: Source, cut: int) -> dict[Any, int]:
     """The labels and sizes of a chain's bonds that pass before cell `cut`."""
-    indices, found = source.indices, {}
+    indices, bonds = source.indices, {}
     for a, _, (reach,) in source.links:
         index = indices.number[a]
         for cell in range(cut - max(reach, 0), cut - min(reach, 0)):
-            found[bond_label(source, index, cell)] = int(indices.size[index])
-    return found
+            bonds[bond_label(source, index, cell)] = int(indices.size[index])
+    return bonds
 
 
-def stretch_scopes(
-    source: Source, cells: int
-) -> tuple[Ragged, np.ndarray, np.ndarray]:
+def stretch_scopes(source: Source, cells: int) -> tuple[Ragged, Ints, Ints]:
     """The bonds of the tensors in some cells, and of a chain's two ends.
 
     Bonds are numbered afresh. Also returns their sizes and their labels.
     """
-    rows = [cell_labels(source, cell) for cell in range(cells)]
-    if source.dim:
-        rows.append(
-            Ragged.from_rows(crossing(source, cut) for cut in (0, cells))
-        )
-    scopes, sizes = Ragged.join(rows), source.indices.size
+    sizes = source.indices.size
     if not source.dim:
-        return scopes, sizes, np.arange(len(sizes))
+        return cell_labels(source), sizes, np.arange(len(sizes))
+    rows = [cell_labels(source, cell) for cell in range(cells)]
+    ends = Ragged.from_rows(crossing(source, cut) for cut in (0, cells))
+    scopes = Ragged.join([*rows, ends])
     labels, number = np.unique(scopes.data, return_inverse=True)
     return scopes.holding(number), sizes[labels % len(sizes)], labels
 
@@ -83,26 +73,20 @@ def spectrum(source: Source) -> Spectrum:
     left, values, log = _leading(source, 0)
     right = _leading(source, 1, values[0])[0]
     sizes = abs(np.append(values, 0))
-    tied = sizes[1] > (1 - _TIE) * sizes[0]
-    # a defective eigenvalue splits by the root of the rounding error
-    tied |= sizes[0] > 0 and abs((left * right).sum()) < 1e-7
+    tied = sizes[1] > (1 - c.TIE) * sizes[0]
+    tied |= sizes[0] > 0 and abs((left * right).sum()) < c.DEFECTIVE
     return Spectrum((left, right), bool(tied), complex(values[0]), log)
 
 
 def varied_end(source: Source, end: np.ndarray, side: int) -> Array:
     """An eigenvector, as a function of tensors that autograd follows."""
-    data = bk.concatenate([x.reshape(-1) for x in source.arrays])
-    shapes = [x.shape for x in source.arrays]
-    starts = np.cumsum([0, *map(math.prod, shapes)])
 
-    def step(vector: Array, entries: Array) -> Array:
-        spans = zip(starts, starts[1:], shapes)
-        arrays = [entries[a:b].reshape(shape) for a, b, shape in spans]
+    def step(vector: Array, arrays: list[Array]) -> Array:
         image = transferred(source, arrays, vector, side)[0].reshape(-1)
         return image / (image * end.conj().ravel()).sum()
 
-    vector = end.ravel().astype(np.result_type(end, data.dtype))
-    return fixed_point(step, data, vector).reshape(end.shape)
+    vector = end.ravel().astype(np.result_type(end, source.like.dtype))
+    return fixed_point(step, source.arrays, vector).reshape(end.shape)
 
 
 def transferred(
@@ -127,7 +111,7 @@ def _leading(
     dtype = arrays[0].dtype
     size = math.prod(shape)
     apply = partial(transferred, source, arrays, side=side)
-    if size <= _DENSE:
+    if size <= c.DENSE_ROWS:
         matrix, log = apply(np.eye(size, dtype=dtype))
         values, vectors = np.linalg.eig(matrix)
     else:
@@ -135,12 +119,12 @@ def _leading(
         log = apply(guess)[1]
 
         def step(v: np.ndarray) -> np.ndarray:
-            image, own = apply(v)
-            return image * math.exp(own - log)
+            image, scale = apply(v)
+            return image * math.exp(scale - log)
 
         operator = LinearOperator((size, size), step, dtype=dtype)
         try:
-            values, vectors = eigs(operator, 3, v0=guess, ncv=24, tol=1e-13)
+            values, vectors = eigs(operator, v0=guess, **c.ARPACK_GOAL)
         except ArpackError as error:
             raise ValueError(
                 "The chain's transfer matrix has no clear leading "
@@ -149,7 +133,7 @@ def _leading(
     # of equal moduli, prefer the positive one, or the partner of `near`
     turn = values.real if near is None else (values * np.conj(near)).real
     turn = turn / bk.nonzero(abs(turn).max())
-    order = np.argsort(-abs(values) * (1 + _TIE * turn), kind="stable")
+    order = np.argsort(-abs(values) * (1 + c.TIE * turn), kind="stable")
     vector = vectors[:, order[0]]
     vector = vector.real if not vector.imag.any() else vector
     return vector.reshape(shape), values[order], log

@@ -17,17 +17,16 @@ from ..._base.backend import Array
 from ..._base.budget import Budget
 from ..._contract.passes import Passes
 from ..._contract.product import Term
+from ..._contract.scaled import peak_of
 from ..._contract.search import Goal, find_tree
 from ..._contract.tree import Tree
 from ..._messages.attempt import Status
 from ..._network.source import Source
 from ..._samplers.indices import exact_samples
+from .. import constants as c
 from ..environment import Draws, Environment, Local, leaf_gradients
 from ..groups import Group
 from .chain import Spectrum, bond_label, spectrum, stretch_scopes, varied_end
-
-# No stretch of an infinite chain is longer than this many tensors.
-_LONGEST = 200_000
 
 
 class Exact(Environment):
@@ -106,15 +105,14 @@ class Exact(Environment):
         if bk.is_complex(array):
             # a real chain can have complex ends, whose phase this takes out
             array = array / bk.phase(passes.total()[0])
-        array = array / float(bk.nonzero(abs(bk.detach(array)).max()))
-        return bk.convert(array, self.source.like)
+        return bk.convert(array / (peak_of(array) or 1.0), self.source.like)
 
     def _stretch(self, cells: int) -> tuple[Passes, dict[Hashable, int]]:
         """The passes over so many cells, and their number for each bond."""
         source = self.source
         if cells in self._stretches:
             return self._stretches[cells]
-        if cells > max(1, _LONGEST // len(source.tids)):
+        if cells > max(1, c.FARTHEST // len(source.tids)):
             raise ValueError(
                 "These sites are too far apart. At such a distance, use the "
                 "product of their separate values."

@@ -1,0 +1,43 @@
+"""The tuned numbers of the environments."""
+
+#: GMRES keeps as many vectors as fit in so many entries, within these limits.
+KRYLOV_ENTRIES, KRYLOV_VECTORS = 2**25, (20, 300)
+#: Its aim. The absolute part spares it a gradient that is all rounding error.
+GMRES_GOAL = {"rtol": 1e-9, "atol": 1e-13, "maxiter": 5}
+#: A residual beyond this, relative and absolute, makes a gradient unreliable.
+RESPONSE_RTOL, RESPONSE_ATOL = 1e-5, 1e-11
+
+#: A transfer matrix of up to this many rows is diagonalised whole.
+DENSE_ROWS = 256
+#: A larger one gets three eigenvalues, to see a tie, to near rounding error.
+ARPACK_GOAL = {"k": 3, "ncv": 24, "tol": 1e-13}
+#: Eigenvalues whose moduli are closer than `TIE` count as equal. A defective
+#: one splits by the root of the rounding error, and so is told by left and
+#: right eigenvectors whose overlap is below `DEFECTIVE`.
+TIE, DEFECTIVE = 1e-9, 1e-7
+#: No stretch of a chain, or search for a path, takes more tensors than this.
+FARTHEST = 200_000
+
+#: A total charge below this is rounding error. The charges are used only if
+#: they solve their equations far better than that.
+NEUTRAL, CHARGE_RESIDUAL = 1e-7, 1e-10
+#: So LSQR runs down to rounding error, however ill-conditioned they are.
+LSQR_GOAL = {"atol": 1e-15, "btol": 1e-15, "conlim": 0, "iter_lim": 5000}
+#: Up to this many arrays of peak 1 stay in range without being rescaled.
+UNSCALED_TERMS = 24
+
+#: A ket is not joined to its bra if that makes more entries than this.
+JOINED_ENTRIES = 2**15
+#: Clusters of up to this many operations are stacked, since calls would be all
+#: their cost, in pieces of so many entries.
+STACKED_OPERATIONS, PIECE_ENTRIES = 30_000, 2**16
+#: A run of this many clusters makes its leaves of up to that size at once.
+RUN_CLUSTERS, BANKED_ENTRIES = 20_000, 2**14
+#: Partial results are kept up to this many entries in all.
+KEPT_ENTRIES = 2**24
+#: Starting one product of a cluster counts as this many operations.
+PER_CALL = 1e3
+#: A chunk for an executor has at least this many operations.
+CHUNK_OPERATIONS = 1e9
+#: Clusters are refused beyond this many operations: some hours' work.
+MOST_OPERATIONS = 1e14
