@@ -3,8 +3,9 @@
 #: Up to this many tensors, cotengra's greedy search is the first guess. It
 #: cannot give up on a wide network, and takes 0.1 ms or more a tensor.
 GREEDY_UP_TO = 48
-#: Up to this many tensors, an exhaustive search takes about so many seconds.
-OPTIMAL_UP_TO, OPTIMAL_SECONDS = 7, 1e-3
+#: Up to this many tensors the search is exhaustive. For n tensors it takes
+#: ``3 ** n`` times so many seconds.
+OPTIMAL_UP_TO, OPTIMAL_SECONDS = 7, 4e-7
 #: Sweeps and elimination orders take at least this many seconds to compare.
 ORDERS_SECONDS = 0.05
 #: Beyond this many tensors, only the first guesses are affordable.

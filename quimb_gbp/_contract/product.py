@@ -29,7 +29,7 @@ def product(a: Term, b: Term, keep: Collection[Hashable]) -> Term:
     """The product of two terms, summed over every label not in `keep`."""
     sizes = dict(zip((*a[1], *b[1]), (*a[0].shape, *b[0].shape)))
     multiply, labels = plan_product(a[1], b[1], keep, sizes)
-    return multiply(a[0], b[0]), labels
+    return multiply(a[0], b[0]), list(labels)
 
 
 def plan_product(
@@ -37,7 +37,7 @@ def plan_product(
     b: Sequence[Hashable],
     keep: Collection[Hashable],
     sizes: Any,
-) -> tuple[Multiply, list[Any]]:
+) -> tuple[Multiply, tuple[Any, ...]]:
     """`product` as a function of two arrays, and the labels of its result.
 
     ``sizes[label]`` is a label's size. Products that differ only in the names
@@ -50,7 +50,11 @@ def plan_product(
         tuple(k in keep for k in labels),
         tuple(sizes[k] for k in labels),
     )
-    return multiply, [labels[k] for k in order]
+    return multiply, tuple(labels[k] for k in order)
+
+
+#: `plan_product` for a tree that runs many times; all arguments are hashed.
+remembered_product = lru_cache(maxsize=16384)(plan_product)
 
 
 @lru_cache(maxsize=16384)
@@ -109,10 +113,18 @@ def _transposing(
     y_turn, y_shape = grouped(small, new, inner)
     shape = tuple(sizes[k] for k in batch + new + old)
 
+    paired = [small.index(k) for k in inner], [large.index(k) for k in inner]
+
     def multiply(x: Array, y: Array) -> Array:
-        x = _shaped(transposed(x, x_turn), x_shape)
-        y = _shaped(transposed(y, y_turn), y_shape)
-        return _shaped(y @ (x.swapaxes(-1, -2) if inner_last else x), shape)
+        if type(x) is type(y) is np.ndarray:
+            x, y = x.transpose(x_turn), y.transpose(y_turn)
+        elif not batch and ar.infer_backend(x) == "torch":
+            # the same steps in one call, since torch's calls are slow
+            return ar.do("tensordot", y, x, paired, like="torch")
+        else:
+            x, y = transposed(x, x_turn), transposed(y, y_turn)
+        x, y = x.reshape(x_shape), y.reshape(y_shape)
+        return (y @ (x.swapaxes(-1, -2) if inner_last else x)).reshape(shape)
 
     return multiply, batch + new + old
 
@@ -144,7 +156,8 @@ def _in_place(
     order = [*before, *new, *through, *after]
 
     def multiply(x: Array, y: Array) -> Array:
-        matrix = aligned(y, small, axes) * bk.convert(eye, y)
+        matrix = aligned(y, small, axes)
+        matrix = matrix * bk.convert(eye, y) if through else matrix
         matrix = matrix.reshape(-1, columns)
         if after:
             z = matrix @ x.reshape(_size(before, sizes), columns, -1)

@@ -19,7 +19,7 @@ from .._base import backend as bk
 from .._base.backend import Array
 from .._base.budget import WORKSPACE, Budget, bytes_for
 from . import constants as c
-from .product import Term, aligned, onto, product
+from .product import Term, aligned, onto, product, remembered_product
 from .search import Goal, remembered_tree
 from .tree import Tree, execute
 
@@ -166,7 +166,13 @@ def contract_plainly(
     """`contract_terms` on any scale, for too few terms to leave the range."""
     tree, leaves, axes = planned_terms(terms, output, budget)
     leaves = [distinct_axes(x / (peak_of(x) or 1.0), k) for x, k in leaves]
-    return onto(execute(tree, leaves.__getitem__, product), axes)
+    sizes = tuple(tree.sizes)
+
+    def times(a: Term, b: Term, keep: frozenset[int]) -> Term:
+        multiply, labels = remembered_product(a[1], b[1], keep, sizes)
+        return multiply(a[0], b[0]), labels
+
+    return onto(execute(tree, leaves.__getitem__, times), axes)
 
 
 def planned_terms(

@@ -58,7 +58,7 @@ def find_tree(
     if len(scopes) <= c.GREEDY_UP_TO:
         search.try_cotengra(optimize_greedy)
     if len(scopes) <= c.OPTIMAL_UP_TO:
-        if search.pays(c.OPTIMAL_SECONDS):
+        if search.pays(c.OPTIMAL_SECONDS * 3 ** len(scopes)):
             search.try_cotengra(optimize_optimal)
     else:
         if search.pays(c.ORDERS_SECONDS):
@@ -102,7 +102,8 @@ class _Search:
         """Whether so many more seconds of search could be worth it."""
         if self.best is None:
             return True
-        too_slow, too_large, work = self._rank(self.best)
+        too_slow, too_large, _ = self._rank(self.best)
+        work = seconds_for(self.best.operations, self.best.entries.sum())
         gains = work * self.goal.repeats > c.PAYBACK * seconds
         return seconds < self.goal.effort and (too_slow or too_large or gains)
 
@@ -149,6 +150,9 @@ class _Search:
                 return
             start = self._restarted(tree) if turn == 1 else tree
             self._offer(self._reordered(start, 2 ** (turn + 1)))
+            # subtrees of half the leaves leave little for another round
+            if count <= 2 * c.SUBTREE_LEAVES and not any(self._rank(tree)[:2]):
+                return
 
     def _restarted(self, tree: Tree) -> Tree:
         """The best randomised greedy tree, unless it is far behind `tree`."""
@@ -182,10 +186,12 @@ class _Search:
 
     def _rank(self, tree: Tree) -> tuple[bool, bool, float]:
         """Whether it is too slow, whether too large, and its seconds."""
+        # writing a small array costs next to nothing
+        written = tree.entries[tree.entries >= c.LARGE_ARRAY].sum()
         return (
             tree.operations > self.goal.operations,
             self.goal.entries < math.inf and tree.peak > self.goal.entries,
-            seconds_for(tree.operations, tree.entries.sum()),
+            seconds_for(tree.operations, written),
         )
 
     def _builder(self) -> TreeBuilder:

@@ -11,7 +11,7 @@ from typing import Any
 from .._base import backend as bk
 from .._base.backend import Array
 from . import constants as c
-from .product import Multiply, Term, onto, plan_product
+from .product import Multiply, Term, onto, remembered_product
 from .search import Goal, Labels, remembered_tree
 from .tree import Tree, TreeBuilder, execute
 
@@ -22,7 +22,7 @@ _STACK = -1
 
 @dataclass(frozen=True, eq=False)
 class Stacked:
-    """A tree for arrays that have one extra axis, with a network at each place.
+    """A tree for arrays with one extra axis, which counts the networks.
 
     Small networks have that axis last, where it fills vector registers. Large
     ones have it first, as batched matrix products want it.
@@ -54,8 +54,8 @@ class Stacked:
             return arrays[i], self._with_stack(self.inputs[i])
 
         def times(a: Term, b: Term, keep: frozenset[int]) -> Term:
-            plan = _by_broadcast if self.stacks_last else _by_matrices
-            multiply, labels = plan(a[1], b[1], keep, sizes)
+            plan = _by_broadcast if self.stacks_last else remembered_product
+            multiply, labels = plan(a[1], b[1], keep | {_STACK}, sizes)
             x = multiply(a[0], b[0])
             if len(arrays) > c.RESCALED_FROM:
                 others = tuple(i for i, k in enumerate(labels) if k != _STACK)
@@ -132,25 +132,16 @@ def _canonical_order(
 
 
 @lru_cache(maxsize=16384)
-def _by_matrices(
-    a: Labels, b: Labels, keep: frozenset[int], sizes: Labels
-) -> tuple[Multiply, Labels]:
-    """A batched matrix product, and the labels of its result."""
-    multiply, labels = plan_product(a, b, keep | {_STACK}, sizes)
-    return multiply, tuple(labels)
-
-
-@lru_cache(maxsize=16384)
 def _by_broadcast(
     a: Labels, b: Labels, keep: frozenset[int], sizes: Labels
 ) -> tuple[Multiply, Labels]:
     """A product entry by entry, then summed. Labels ascend, stack last."""
     both = (*sorted({*a, *b} - {_STACK}), _STACK)
     shapes = [[sizes[k] if k in axes else 1 for k in both] for axes in (a, b)]
-    summed = tuple(i for i, k in enumerate(both[:-1]) if k not in keep)
+    summed = tuple(i for i, k in enumerate(both) if k not in keep)
 
     def multiply(x: Array, y: Array) -> Array:
         z = x.reshape(shapes[0]) * y.reshape(shapes[1])
         return z.sum(summed) if summed else z
 
-    return multiply, (*(k for k in both if k in keep), _STACK)
+    return multiply, tuple(k for k in both if k in keep)

@@ -97,12 +97,12 @@ def _combined(rows: Array, counts: Ints, combine: str, noise: float) -> Array:
     total = bk.convert(counts, rows) @ rows
     if combine == "sum":
         return total
-    small = bk.convert(abs(bk.to_numpy(rows)).max(0) < noise, rows)
-    rows = rows * (1 - small) + small
+    host = bk.to_numpy(rows)
+    small = abs(host).max(0) < noise
+    alive = ~small & ((counts != 0) @ (host == 0) == 0)
+    rows = bk.nonzero(rows * bk.convert(~small, rows))
     # as ratios to the first cluster, whose logarithms are small
-    xp, first = bk.namespace(rows), bk.nonzero(rows[:1])
-    ratios = bk.as_complex(bk.nonzero(rows) / first)
+    xp, ratios = bk.namespace(rows), bk.as_complex(rows / rows[:1])
     powers = xp.exp(bk.convert(counts, ratios) @ xp.log(ratios))
-    alive = bk.convert((counts != 0) @ bk.to_numpy(rows == 0) == 0, rows)
-    product = bk.convert(powers, rows) * first * alive
-    return total * small + product * (1 - small)
+    product = bk.convert(powers, rows) * rows[:1] * bk.convert(alive, rows)
+    return total * bk.convert(small, rows) + product

@@ -127,7 +127,7 @@ def _is_small(family: Family) -> bool:
 def _bank(families: list[Family], leaves: Leaves, room: float) -> Leaves:
     """Make all leaves of small clusters, and other small leaves that fit.
 
-    In the result, all leaves of one size are of one kind.
+    The former are sorted by size alone, since a stack may mix their kinds.
     """
     size, needed = np.zeros((2, len(leaves.kind)), dtype=np.int64)
     for family in families:
@@ -138,7 +138,8 @@ def _bank(families: list[Family], leaves: Leaves, room: float) -> Leaves:
         needed[family.leaves] |= _is_small(family)
     optional = np.where(needed | (size > c.BANKED_ENTRIES), 0, size)
     used = np.flatnonzero(needed | (optional > 0) & (optional.cumsum() < room))
-    blocks = (joined(leaves.blocks(used[k])) for k in equal_rows(size[used]))
+    kind = np.where(needed, -size, leaves.kind)[used]
+    blocks = (joined(leaves.blocks(used[k])) for k in equal_rows(kind))
     rows = ((ids, x.reshape(len(ids), -1)) for ids, x in blocks)
     return Leaves(rows, len(size))
 
@@ -169,7 +170,7 @@ def _products(family: Family) -> tuple[list[Any], Labels]:
     """Each product's operands and function, and the result's labels."""
     tree, functions = family.contraction.tree, []
 
-    def times(a: Any, b: Any, keep: frozenset[int]) -> list[int]:
+    def times(a: Any, b: Any, keep: frozenset[int]) -> Labels:
         multiply, labels = plan_product(a, b, keep, family.sizes)
         functions.append(multiply)
         return labels
@@ -240,7 +241,7 @@ class _Shared:
         elif recipe[1] >= 0:
             array = self._leaves.halves(np.array(recipe[:1]))[recipe[1]]
         elif self._bank.kind[recipe[0]] >= 0:
-            array = self._bank.make(np.array(recipe[:1]))
+            return self._bank.view(recipe[0])
         else:
             array = self._leaves.make(np.array(recipe[:1]))
         if self._uses[name] > 0:

@@ -39,6 +39,10 @@ class Leaves:
         block, rows = self._blocks[self.kind[ids[0]]], self._row[ids]
         return ar.tree_map(lambda x: x[bk.indices(rows, x)], block)
 
+    def view(self, leaf: int) -> Array:
+        """One stored leaf, without a copy."""
+        return self._blocks[self.kind[leaf]][int(self._row[leaf])]
+
     def blocks(self, ids: Ints) -> list[Rows]:
         """Any leaves, kind by kind."""
         alike = equal_rows(self.kind[ids])
@@ -81,7 +85,8 @@ class Family:
 
 def joined(blocks: Sequence[Rows]) -> Rows:
     """The numbers of all blocks, and all their entries as one vector."""
-    entries = bk.concatenate([x.reshape(-1) for _, x in blocks])
+    parts = [x.reshape(-1) for _, x in blocks]
+    entries = bk.concatenate(parts) if len(parts) > 1 else parts[0]
     return np.concatenate([ids for ids, _ in blocks]), entries
 
 
