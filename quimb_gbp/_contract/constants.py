@@ -3,8 +3,9 @@
 #: Up to this many tensors, cotengra's greedy search is the first guess. It
 #: cannot give up on a wide network, and takes 0.1 ms or more a tensor.
 GREEDY_UP_TO = 48
-#: Up to this many tensors, an exhaustive search takes about so many seconds.
-OPTIMAL_UP_TO, OPTIMAL_SECONDS = 7, 1e-3
+#: Up to this many tensors the search is exhaustive. For n tensors it takes
+#: ``3 ** n`` times so many seconds.
+OPTIMAL_UP_TO, OPTIMAL_SECONDS = 7, 4e-7
 #: Sweeps and elimination orders take at least this many seconds to compare.
 ORDERS_SECONDS = 0.05
 #: Beyond this many tensors, only the first guesses are affordable.
@@ -17,10 +18,11 @@ PAYBACK = 3
 #: For each round of refinement, the factor by which a tree may be over the
 #: limit and still come within it. The first also bounds the guesses.
 ROUND_GAINS = 100, 10, 2
-#: An order's predicted cost can be this many times off its tree's.
-ORDER_SLACK = 30
-#: Minimum-fill orders differ by their seeds. At most this many are tried.
-FILL_SEEDS = 16
+#: An order's predicted cost can be this many times off its tree's, and within
+#: `NEAR` times of a limit it is worth building the tree to see.
+ORDER_SLACK, NEAR = 30, 4
+#: Randomised searches differ by their seeds. At most this many are tried.
+SEEDS = 16
 #: A round reorders subtrees of this many leaves, at most so many at a time.
 SUBTREE_LEAVES, SUBTREES = 6, 40
 #: Reordering one subtree, or copying one tensor's part of a tree, takes about

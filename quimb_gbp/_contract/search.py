@@ -58,7 +58,7 @@ def find_tree(
     if len(scopes) <= c.GREEDY_UP_TO:
         search.try_cotengra(optimize_greedy)
     if len(scopes) <= c.OPTIMAL_UP_TO:
-        if search.pays(c.OPTIMAL_SECONDS):
+        if search.pays(c.OPTIMAL_SECONDS * 3 ** len(scopes)):
             search.try_cotengra(optimize_optimal)
     else:
         if search.pays(c.ORDERS_SECONDS):
@@ -102,7 +102,8 @@ class _Search:
         """Whether so many more seconds of search could be worth it."""
         if self.best is None:
             return True
-        too_slow, too_large, work = self._rank(self.best)
+        too_slow, too_large, _ = self._rank(self.best)
+        work = seconds_for(self.best.operations, self.best.entries.sum())
         gains = work * self.goal.repeats > c.PAYBACK * seconds
         return seconds < self.goal.effort and (too_slow or too_large or gains)
 
@@ -116,7 +117,7 @@ class _Search:
         count, bits = len(self.scopes), np.log2(self.sizes)
         small = count <= c.REFINED_UP_TO
         # a large network is not refined, so its guess must nearly do
-        reach = self.goal.operations * (c.ROUND_GAINS[0] if small else 4)
+        reach = self.goal.operations * (c.ROUND_GAINS[0] if small else c.NEAR)
         orders = list(_guesses(self.scopes, bits, positions, reach, small))
         lowest = min(cost for cost, _ in orders)
         for cost, order in sorted(orders, key=lambda guess: guess[0]):
@@ -124,11 +125,11 @@ class _Search:
             if cost <= bound and self.pays(CALL * count):
                 self._offer(self._builder().from_order(order.tolist()))
         misses = 0
-        for seed in range(c.FILL_SEEDS if small else 0):
+        for seed in range(c.SEEDS if small else 0):
             if misses > 1 or not self.pays(seed * CALL * count):
                 break
             check_time()
-            bound = min(reach, 4 * lowest)
+            bound = min(reach, c.NEAR * lowest)
             cost, order = greedy_order(self.scopes, bits, bound, seed)
             misses += cost == math.inf
             if cost < bound:
@@ -149,17 +150,20 @@ class _Search:
                 return
             start = self._restarted(tree) if turn == 1 else tree
             self._offer(self._reordered(start, 2 ** (turn + 1)))
+            # subtrees of half the leaves leave little for another round
+            if count <= 2 * c.SUBTREE_LEAVES and not any(self._rank(tree)[:2]):
+                return
 
     def _restarted(self, tree: Tree) -> Tree:
         """The best randomised greedy tree, unless it is far behind `tree`."""
-        found = []
-        for seed in range(min(c.GREEDY_VISITS // len(self.scopes), 16)):
+        trees = []
+        for seed in range(min(c.GREEDY_VISITS // len(self.scopes), c.SEEDS)):
             search = ctg.RandomGreedyOptimizer(
                 max_repeats=1, seed=seed, simplify=False, parallel=False
             )
             pairs = search.ssa_path(*self._problem())
-            found.append(self._builder().from_pairs(pairs))
-        other = min(found, key=lambda t: t.seconds, default=tree)
+            trees.append(self._builder().from_pairs(pairs))
+        other = min(trees, key=lambda t: t.seconds, default=tree)
         is_close = other.seconds < c.REORDERING_GAIN * tree.seconds
         return other if is_close else tree
 
@@ -182,10 +186,12 @@ class _Search:
 
     def _rank(self, tree: Tree) -> tuple[bool, bool, float]:
         """Whether it is too slow, whether too large, and its seconds."""
+        # writing a small array costs next to nothing
+        written = tree.entries[tree.entries >= c.LARGE_ARRAY].sum()
         return (
             tree.operations > self.goal.operations,
             self.goal.entries < math.inf and tree.peak > self.goal.entries,
-            seconds_for(tree.operations, tree.entries.sum()),
+            seconds_for(tree.operations, written),
         )
 
     def _builder(self) -> TreeBuilder:
