@@ -112,7 +112,9 @@ def energies():
     bond, miss = smallest(bonds, ours, truth, 1e-3)
     seconds, peers = best_time(ours, bond), []
     for method in (None, "zipup"):
-        size, error = smallest(bonds, lambda b, m=method: quimbs(b, m), truth, 1e-3)
+        size, error = smallest(
+            bonds, lambda b, m=method: quimbs(b, m), truth, 1e-3
+        )
         peers.append((best_time(quimbs, size, method, repeats=2), size, error))
     theirs, size, error = min(peers)
     header("All bonds, to 1e-5 a site", "quimb", "Ours", "Sooner by")

@@ -142,30 +142,33 @@ NOISE = 1e-9
 
 # Planar environments
 
-#: The bond starts here and doubles so many times. Below it, a move costs little
-#: less. A limit may force it down to the last number.
+#: The bond starts here and doubles so many times. Below it, a move costs
+#: little less. A limit may force it down to the last number.
 FIRST_BOND, DOUBLINGS, SMALLEST_BOND = 8, 4, 2
-#: ``"planar"`` grows within about these seconds, or this share of ``max_time``.
+#: ``"planar"`` grows within about these seconds, or this share of
+#: ``max_time``.
 PLANAR_SECONDS, PLANAR_SHARE = 20.0, 0.4
 #: ``"auto"`` allows these seconds in all, or what regions take for each bond.
 AUTO_SECONDS, REGION_SECONDS = 1.5, 1.2e-3
-#: Below this share of a site's bond, clusters are the more accurate. A gradient
-#: takes that many times a site's bond.
+#: Below this share of a site's bond, clusters are the more accurate. A
+#: gradient takes that many times a site's bond.
 LEAST_BOND_SHARE, GRADIENT_BOND_SHARE = 0.5, 2
 #: The bond stops growing at the first truncation. Above the second, ``"auto"``
 #: turns to regions. See `Plane.truncation`.
 SETTLED, ACCURATE = 1e-9, 3e-3
-#: Boundaries from two directions that differ by more in ln Z have not converged.
+#: Boundaries from two directions that differ by more in ln Z have not
+#: converged.
 MOST_DOUBT = 0.5
-#: Corners take about so many sweeps. Each start gets at most the second number,
-#: and each bond on the way to a larger one the third.
+#: Corners take about so many sweeps. Each start gets at most the second
+#: number, and each bond on the way to a larger one the third.
 CORNER_SWEEPS, STARTING_SWEEPS, GROWING_SWEEPS = 25, 40, 100
 #: Two phases tie if their ln Z differs by less than this for each point.
 TIED = 1e-7
 #: Each point takes so many moves in the sweeps of two boundaries and their
 #: sum, or in a sweep of the corners.
 BOUNDARY_MOVES, CORNER_MOVES = 8, 8
-#: A move, and a point's four projectors, take so many products with a boundary.
+#: A move, and a point's four projectors, take so many products with a
+#: boundary.
 BOUNDARY_PRODUCTS, CORNER_PRODUCTS = 3, 60
 #: Two layers take this many times the operations and the entries of a ket. Up
 #: to that many entries they are joined.

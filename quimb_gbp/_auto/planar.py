@@ -125,7 +125,7 @@ class _Plan:
         return [c.FIRST_BOND * 2**k for k in range(c.DOUBLINGS + 1)]
 
     def affordable(self, seconds: float) -> list[int]:
-        """The series up to the largest bond that fits, which need not double."""
+        """The series, ending at the largest even bond that fits."""
         largest, series = 0, self.bonds()
         for bond in range(c.SMALLEST_BOND, series[-1] + 1, 2):
             if not self.fits(bond, seconds / 2):
@@ -168,7 +168,7 @@ class _Plan:
 
     @cached_property
     def warm(self) -> Corners | None:
-        """The user's corners, on these sites. Other messages are passed over."""
+        """The user's corners, on these sites; None for other messages."""
         init, source = self.settings.init, self.cache.source
         if not isinstance(init, Messages):
             return None
@@ -222,7 +222,7 @@ class _Plan:
     def with_corners(
         self, bonds: list[int], seconds: float, settles: bool = False
     ) -> Policy:
-        """Grow the bond while the corners settle roughly, then settle the last.
+        """Settle each bond roughly, and then the last one fully.
 
         If that fails, so that they wander, the bond before it is tried.
         """

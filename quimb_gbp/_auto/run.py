@@ -185,7 +185,7 @@ class Run:
         return known[-1][1]
 
     def with_regions(self) -> Run:
-        """This run; or if it is planar, the one that ``"auto"`` has otherwise."""
+        """This run; or if it is planar, the next choice of ``"auto"``."""
         if not self.bond:
             return self
         if not self.settings.request.automatic:

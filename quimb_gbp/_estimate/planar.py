@@ -23,9 +23,10 @@ from .series import Series
 class PlanarSeries(Series):
     """Its error is that of the series of bonds, of the sweeps and of `doubt`.
 
-    Corners can creep. Each step therefore takes three equal turns of sweeps, and
-    adds the geometric tail that they point to. While that tail exceeds what the
-    last bond changed, the next step keeps the bond and doubles the turns.
+    Corners can creep. Each step therefore takes three equal turns of sweeps,
+    and adds the geometric tail that they point to. While that tail exceeds
+    what the last bond changed, the next step keeps the bond and doubles the
+    turns.
     """
 
     def __init__(self, problem: Problem, grid: Grid) -> None:
@@ -34,7 +35,8 @@ class PlanarSeries(Series):
         self._bond = max(c.FIRST_PLANAR_BOND, round(grid.sizes.max() ** 0.5))
         #: the latest run that is worth going on from
         self._run: Run | None = None
-        #: the steps in a row that gave no bar, and whether more would add nothing
+        #: the steps in a row that gave no bar, and whether more would add
+        #: nothing
         self._barless, self._is_done = 0, False
         #: the largest that the terms' sum can be, or 0 for ln Z
         self._norm = sum(
@@ -61,7 +63,8 @@ class PlanarSeries(Series):
         self._barless += 1
         failed = run.result.status is Status.DIVERGED
         if failed and self._grid.period and residuals[-1] > c.PLANAR_NOISE:
-            # wandering corners give no value, and are no start for the next bond
+            # wandering corners give no value, and are no start for the next
+            # bond
             self._bond = math.ceil(c.BOND_GROWTH * self._bond)
             return None
         self._run, self.rungs = run, self.rungs[:-1] if stays else self.rungs
@@ -89,7 +92,7 @@ class PlanarSeries(Series):
         return float(self._norm * min(doubt + residual + c.PLANAR_TOL, 2))
 
     def _swept(self, stays: bool) -> tuple[Run, list[Rung], list[float]]:
-        """A run at the present bond, with the value and residual of each turn."""
+        """A run at the present bond, and each turn's value and residual."""
         problem, limits = self.problem, Limits(self._turn, c.PLANAR_TOL)
         if not (run := self._run) or not stays:
             init = run.messages() if run else "auto"

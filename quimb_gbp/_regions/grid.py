@@ -52,7 +52,7 @@ class Grid:
 
     @cached_property
     def wraps(self) -> bool:
-        """Whether it is a finite network whose bonds wrap in both directions."""
+        """Whether it is finite, with bonds that wrap in both directions."""
         scopes = self.layout.scopes
         if self.layout.dim:
             return False

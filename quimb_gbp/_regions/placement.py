@@ -50,7 +50,7 @@ class Planar:
 def find_grid(
     layout: Layout, any_graph: bool, fewest_faces: float
 ) -> Grid | None:
-    """The grid of a two-dimensional lattice; with `any_graph`, of a planar one.
+    """The grid of a 2D lattice; with `any_graph`, of any planar graph.
 
     Coordinates in the tags or the names come first, and then the graph.
     A graph is passed over if a sample finds under `fewest_faces` at a node.
@@ -198,7 +198,7 @@ def _matrices(layout: Layout, positions: Floats, nodes: Ints) -> list[Floats]:
 
 
 def _isotropic(layout: Layout, positions: Floats) -> Floats:
-    """A linear map after which a cell's bonds point equally in all directions."""
+    """A linear map that makes the directions of a cell's bonds isotropic."""
     scopes = layout.scopes
     cells = [
         unpack(cell, 2) for cell in (scopes.data // layout.count).tolist()

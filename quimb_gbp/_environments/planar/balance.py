@@ -21,10 +21,10 @@ def balancing(
 ) -> list[np.ndarray] | None:
     """A matrix for each leg, or None if the arrays are balanced as they are.
 
-    Leg ``4 * i + k`` is axis k of array i, and `partner` gives the other end of
-    its bond. A leg becomes ``matrix @ leg``, and the two matrices of a bond are
-    each other's inverse transposes. In the end, the Gram matrices of a bond's
-    two legs are each other's conjugates.
+    Leg ``4 * i + k`` is axis k of array i, and `partner` gives the other end
+    of its bond. A leg becomes ``matrix @ leg``, and the two matrices of a bond
+    are each other's inverse transposes. In the end, the Gram matrices of a
+    bond's two legs are each other's conjugates.
     """
     alike = defaultdict(list)
     for i, x in enumerate(arrays):
@@ -69,7 +69,7 @@ def balancing(
 
 
 def _step(grams: np.ndarray, partner: Ints) -> tuple[np.ndarray, float]:
-    """The next matrix for legs of one size, and the largest log of a rescaling.
+    """The next matrix for legs of one size, and the largest log rescaling.
 
     With Gram matrices A and B on a bond, the positive H that solves
     ``H A H = conj(B)`` is the square of the matrix that balances it.

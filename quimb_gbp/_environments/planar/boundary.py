@@ -64,7 +64,7 @@ def environments(
 
 
 def _closed(y: Array, bottom: Array, bond: int) -> tuple[Array, float]:
-    """``x[r, b, m] = sum y[d, (r, b), n] bottom[n, d, m]``, and its log norm."""
+    """``x[r, b, m] = y[d, (r, b), n] bottom[n, d, m]``, and its log norm."""
     x = (y @ transposed(bottom, [1, 0, 2])).sum(0)
     return normalised(x.reshape(-1, bond, bottom.shape[2]))
 

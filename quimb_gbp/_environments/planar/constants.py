@@ -16,7 +16,8 @@ BALANCING_ROUNDS = 60
 #: A value of a bond whose weight is below this share is not raised further.
 NEGLIGIBLE_WEIGHT = 1e-4
 
-#: A site of peak 1 is taken as symmetric if a turn moves no entry by this much.
+#: A site of peak 1 is taken as symmetric if a turn moves no entry by this
+#: much.
 ISOTROPIC = 1e-12
 
 #: Singular values below this share of the largest are rounding error.

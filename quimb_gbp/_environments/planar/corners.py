@@ -251,7 +251,7 @@ def _as_site(edge: Array, outwards: int) -> Site:
 
 
 def _rescaled(x: Array, old: Array) -> Array:
-    """`x` with norm 1 and the phase of `old`. Under autograd, both stay fixed."""
+    """`x` with norm 1 and the phase of `old`, also as `x` varies."""
     unit = normalised(bk.detach(x))[0]
     if unit.shape == old.shape:
         unit = unit * bk.phase(np.vdot(unit, bk.detach(old)))

@@ -28,7 +28,7 @@ from .torus import winding_loops
 
 
 class Plane(Environment):
-    """What the two planar kinds share: a group is closed in a strip of rows."""
+    """What both planar kinds share: a group is closed in a strip of rows."""
 
     def __init__(self, lattice: Lattice, bond: int, budget: Budget) -> None:
         super().__init__(lattice.source, budget)
@@ -89,7 +89,7 @@ class Plane(Environment):
     def _closed(
         self, groups: list[dict[Point, Site]]
     ) -> list[tuple[Array, list[Point]]]:
-        """Each set of opened sites in the plane, and the point of each axis."""
+        """Each set of opened sites, closed, and the point of each axis."""
         boxes = list(map(self._box, groups))
         results, strip, latest = {}, None, None
         # groups in the same rows share their strip
@@ -159,7 +159,7 @@ class OpenPlane(Plane):
 
     @property
     def sum(self) -> Sum:
-        """ln Z of the sites and the losses, in the direction that is trusted."""
+        """ln Z of the sites and the losses, in the trusted direction."""
         return self._sums.sum(self._best)
 
     @cached_property

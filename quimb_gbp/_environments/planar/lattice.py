@@ -76,7 +76,7 @@ class Lattice:
     def opened(
         self, group: Group
     ) -> dict[Point, tuple[Site, dict[Hashable, int]]]:
-        """The sites with a group in place of its tensors, and their open axes."""
+        """The sites that a group changes, and their open axes."""
         changes: dict[Point, dict[Place, Any]] = defaultdict(dict)
         unseen, first = dict(group.output), self.point_of(min(group.inside))
         for place, term in group.inside.items():
@@ -100,7 +100,7 @@ class Lattice:
     def _jobs(
         self, point: Point, changes: Changes
     ) -> tuple[list[tuple[Job, list[int]]], dict[Hashable, int]]:
-        """How to make each layer of a site, with its shape; and its open axes."""
+        """A job and a shape for each layer of a site, and its open axes."""
         grid, layout = self.grid, self.grid.layout
         stored, shift = grid.wrap(point)
         terms: list[list[Term]] = [[] for _ in layout.axes.T]
@@ -144,7 +144,7 @@ class Lattice:
         return arrays, sum(log for _, log in merged)
 
     def _gauge(self, arrays: list[Array]) -> list[np.ndarray] | None:
-        """The balancing matrices of one layer. A leg on the rim is its own partner."""
+        """One layer's balancing matrices. A rim leg is its own partner."""
         partner = np.arange(4 * len(arrays))
         for point, i in self._number.items():
             for k in (EAST, SOUTH):

@@ -129,7 +129,7 @@ def _times(matrices: list[Array], x: Array) -> Array:
 
 
 def _svd(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """LAPACK's fast routine at times fails to converge, and its slow one not."""
+    """An SVD, by LAPACK's slow routine if its fast one fails."""
     try:
         return np.linalg.svd(matrix, full_matrices=False)
     except np.linalg.LinAlgError:

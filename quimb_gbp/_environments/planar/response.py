@@ -53,7 +53,7 @@ def varied_corners(settled: Corners, sites: dict[Point, Site]) -> Corners:
 
 
 def _repeating(now: Corners) -> Corners:
-    """Sweep on, without the weightless directions, until the entries repeat."""
+    """Sweep on, without weightless directions, until the entries repeat."""
     for _ in range(c.ALIGNING_SWEEPS):
         before, now = now, now.cut_to(now.bond, c.WEIGHTLESS)
         pairs = [(before.half(*key), now.half(*key)) for key in now.corners]

@@ -26,8 +26,8 @@ class Sum(NamedTuple):
     """That sum, for the rows of one direction."""
 
     log_z: complex
-    #: What each truncation changed in ln Z, as the boundary from the other side
-    #: sees it. This is of first order, and large if a branch was dropped.
+    #: What each truncation changed in ln Z, as the boundary from the other
+    #: side sees it. This is of first order, and large if a branch was dropped.
     losses: Floats
 
     @property
@@ -70,7 +70,7 @@ class Boundaries:
         return [sites[turned((row, k), -up)] for k in self.span(up)[1]]
 
     def _above(self, up: int, row: int) -> tuple[BoundaryState, float]:
-        """The state of all rows above one, and the log norm that the last gave."""
+        """The state of all rows above one, and the last one's log norm."""
         rows, columns = self.span(up)
         rim = [np.ones((1, 1, 1))] * len(columns)
         states = self._states.setdefault(up, [(rim, 0.0)])

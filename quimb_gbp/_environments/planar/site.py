@@ -17,7 +17,7 @@ NORTH, EAST, SOUTH, WEST = range(4)
 
 
 class Site:
-    """One array, or a ket and a bra, on (north, east, south, west, open, shared).
+    """One array or two layers, on (north, east, south, west, open, shared).
 
     The two layers are contracted over `shared`. A bond of the site is the
     ket's and then the bra's, and so is its `open` axis, which has size 1
@@ -65,7 +65,7 @@ class Site:
         return transposed(y, [0, 3, 1, 4, 2, 5, 6]).reshape(shape)
 
     def _turned(self, left: int, up: int) -> list[Array]:
-        """Each layer as a matrix, from the bonds it takes to those it gives."""
+        """Each layer as a matrix, from `left` and `up` to the other axes."""
         if (matrices := self._matrices.get((left, up))) is None:
             # the ket's last row axis is the bra's first column axis
             axes, matrices = [up ^ 2, 4, left ^ 2, 5, left, up], []
@@ -99,7 +99,7 @@ def absorb(x: Array, top: Array, site: Site, left: int, up: int) -> Array:
 
 
 def normalised(x: Array) -> tuple[Array, float]:
-    """`x` over its norm, which autograd does not follow, and that norm's log."""
+    """`x` over its norm, a constant to autograd, and that norm's log."""
     plain = x if type(x) is np.ndarray else bk.detach(x)
     norm = math.sqrt(np.vdot(plain, plain).real)
     return (x / norm, math.log(norm)) if norm else (x, -math.inf)

@@ -1,4 +1,4 @@
-"""Corners of bond 1, from BP on the grid. Each start may lead to another phase."""
+"""Corners of bond 1, from BP on the grid, as starts for different phases."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ Vectors = dict[Key, np.ndarray]
 
 
 def starts(lattice: Lattice, seed: int | None) -> list[Corners]:
-    """The distinct starts: pushed BP, BP from random vectors, and no BP at all.
+    """The distinct starts: pushed BP, BP from random vectors, and no BP.
 
     The push leans the same way on every bond, after a few sweeps in which a
     weak field can choose the side. The last start keeps any symmetry.
@@ -72,7 +72,7 @@ def _vectors(
     vector: Callable[[int], np.ndarray],
     matrix: Callable[[int, int], np.ndarray] | None = None,
 ) -> Vectors:
-    """On each bond a `vector`; on two layers a `matrix`, or else its square."""
+    """On each bond a `vector`; on two layers a `matrix`, or its square."""
     vectors = {}
     for point, site in lattice.sites.items():
         for k in range(4):

@@ -62,7 +62,7 @@ class Strip:
     def closed(
         self, opened: Mapping[Point, Site], bond: int, budget: Budget
     ) -> tuple[Array, Any]:
-        """The whole strip with some sites replaced, and the place of each axis.
+        """The strip with some sites replaced, and the place of each axis.
 
         Rows that are too many to be carried along exactly are first absorbed
         into the top, up to `bond`.
@@ -170,7 +170,7 @@ class Strip:
 
 
 def _joined(term: Term, tensor: Array, labels: list[str], name: str) -> Term:
-    """An environment times a boundary's tensor, whose "new" bond takes `name`."""
+    """An environment times a boundary tensor, whose "new" bond is `name`."""
     keep = {*term[1]} ^ {*labels}
     x, left = product(term, (tensor, labels), keep)
     return x, [name if k == "new" else k for k in left]

@@ -15,9 +15,9 @@ from .site import EAST, NORTH, normalised
 def winding_loops(corners: Corners) -> float:
     """About what loops around the torus add to ln Z, erring on the large side.
 
-    A row's transfer matrix between two edges has the eigenvalues 1, t, ... once
-    around the torus. Each row can carry a loop, of weight t. A finite bond
-    shortens the correlation length, so a lower power of t is taken.
+    A row's transfer matrix between two edges has the eigenvalues 1, t, ...
+    once around the torus. Each row can carry a loop, of weight t. A finite
+    bond shortens the correlation length, so a lower power of t is taken.
     """
     if corners.has_rivals:
         # each phase adds to Z, and a bond has room for this many
