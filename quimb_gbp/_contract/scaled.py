@@ -163,7 +163,7 @@ def contract_terms(
 def contract_plainly(
     terms: Sequence[Term], output: dict[Hashable, int], budget: Budget
 ) -> Array:
-    """`contract_terms` on any scale, for too few terms to leave the range."""
+    """`contract_terms` on any scale, and faster for a few terms."""
     tree, leaves, axes = planned_terms(terms, output, budget)
     leaves = [distinct_axes(x / (peak_of(x) or 1.0), k) for x, k in leaves]
     sizes = tuple(tree.sizes)
@@ -172,7 +172,11 @@ def contract_plainly(
         multiply, labels = remembered_product(a[1], b[1], keep, sizes)
         return multiply(a[0], b[0]), labels
 
-    return onto(execute(tree, leaves.__getitem__, times), axes)
+    array = onto(execute(tree, leaves.__getitem__, times), axes)
+    # every leaf peaks at 1, so underflow shows only in a tiny result
+    if peak_of(array) > _tiny(array) ** 0.5:
+        return array
+    return contract_terms(terms, output, budget)[0]
 
 
 def planned_terms(

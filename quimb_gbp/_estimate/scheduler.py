@@ -76,7 +76,8 @@ class Scheduler:
         leader, shares = self._leader(), {}
         for ladder, spent in self._spent.items():
             if spent < math.inf and (cost := ladder.cost()) < seconds_left():
-                favour = c.FAVOUR if ladder is leader or ladder.is_short else 1
+                starts = ladder.is_short and not (leader and leader.leads)
+                favour = c.FAVOUR if ladder is leader or starts else 1
                 shares[ladder] = (spent + cost) / favour if cost else 0.0
         return min(shares, key=shares.__getitem__, default=None)
 

@@ -32,13 +32,14 @@ class Value(NamedTuple):
 
     def scalar(self, source: Source, power: float, strip: bool) -> Any:
         """The value, or for a `power` of 1/2 the root of its modulus."""
-        like, xp = source.like, bk.namespace(source.like)
+        like = source.like
         real = "float32" if bk.is_single(like) else "float64"
         exponent = power * (self.log / math.log(10) + source.exponent)
         phase = self.phase if power == 1 else abs(self.phase)
         phase = bk.convert(phase, like, None if power == 1 else real)[()]
         if strip:
             if not isinstance(exponent, float):
+                xp = bk.namespace(exponent)
                 return phase, xp.where(phase == 0, 0.0, exponent)
             exponent = 0.0 if self.phase == 0 else exponent
             if ar.infer_backend(like) in ("torch", "jax"):

@@ -15,7 +15,7 @@ from helpers import exact_log, grid, ising, log_z, mapped
 import quimb_gbp as qg
 from quimb_gbp._auto.cache import NetworkCache
 from quimb_gbp._auto.policy import next_attempt
-from quimb_gbp._auto.settings import Settings
+from quimb_gbp._auto.settings import Settings, ruling_out
 from quimb_gbp._base import clock as _clock
 from quimb_gbp._base.budget import Budget
 from quimb_gbp._environments.clusters.environment import Clusters
@@ -37,6 +37,7 @@ def course(tn, status):
     return [o.attempt for o in outcomes if not o.attempt.preliminary]
 
 
+@ruling_out("planar")
 def test_the_strategy_can_be_read_without_running_it():
     (only,) = course(ising(8, 8, 0.3), Status.CONVERGED)
     assert (only.name, only.method) == ("exact", "two passes")

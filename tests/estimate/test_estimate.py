@@ -55,7 +55,6 @@ CASES = {
     "ordered magnet": (ising(7, 7, 0.7, cyclic=True), 0.01),
     "in a weak field": (hyper_ising(6, 6, 0.7, h=0.02, cyclic=True), 0.02),
     "ice": (qg.models.ice("square", (4, 6)), 0.05),
-    "boundary": (mapped(grid(6, 6), lambda x: x - 0.2), 1e-7),
     "clusters": (grid(5, 5, cyclic=True, dtype="complex128"), 1e-4),
 }
 
@@ -230,7 +229,13 @@ def test_exact_contraction_goes_first():
         assert [step.method for step in qg.estimate(tn).history] == ["exact"]
 
 
-def test_single_precision_is_not_taken_for_a_converged_series(approximate):
+def test_a_signed_lattice_meets_its_target_by_the_planar_series(inexact):
+    tn = mapped(grid(6, 6), lambda x: x - 0.2)
+    found = within(tn, 1e-7)
+    assert abs(found.value - exact_log(tn)) < found.error <= 1e-7
+
+
+def test_single_precision_is_not_taken_for_a_converged_series(inexact):
     tn = mapped(grid(6, 6), lambda x: x.astype("float32"))
     found = within(tn, 1e-8)
     truth = exact_log(mapped(tn, lambda x: x.astype("float64")))
@@ -292,7 +297,7 @@ def test_the_boundarys_bar_holds_in_an_ill_conditioned_gauge(tn):
 def test_the_boundary_sums_the_open_indices_that_are_not_physical():
     psi = qtn.PEPS.rand(4, 4, 2, seed=0)
     physical = psi.site_inds[:8]
-    last = stepped(planar_ladder(problem_of(psi, None, physical)), 5)[-1]
+    last = stepped(planar_ladder(problem_of(psi, None, physical)), 7)[-1]
     truth = qg.NormGBP(psi, "exact", output_inds=physical).run().log_z
     assert abs(last.value - truth) < last.error < 1e-6
 

@@ -48,7 +48,7 @@ def test_every_method_is_measured_against_exact_contraction():
     assert rows["bp + clusters of 6"].log_z == pytest.approx(
         rows["loop clusters 6"].log_z, abs=1e-7
     )
-    assert rows["GBP auto"].error > 1e-6 and rows["GBP auto"].note == "r2"
+    assert rows["GBP auto"].note == "planar"
     assert rows["annealing, step 3"].error < 0.03
     assert rows["boundary, χ=16"].error < 1e-9 < rows["boundary, χ=2"].error
     assert len(json.loads(json.dumps(table.records()))) == len(table.rows)

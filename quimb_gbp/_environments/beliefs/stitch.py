@@ -16,7 +16,7 @@ import numpy as np
 
 from ..._base.ragged import Ragged
 from ..._messages.kernels.wiring import Wiring
-from ..._regions.sets import Placed, transposed
+from ..._regions.sets import Placed, inverted
 from .. import constants as c
 from ..groups import Groups, Place
 
@@ -37,8 +37,8 @@ class Stitcher:
     def __init__(self, wiring: Wiring) -> None:
         graph = self.graph = wiring.region_graph
         self.wiring, self.count = wiring, graph.layout.count
-        self._factors_at = transposed(graph.layout.scopes, self.count)
-        self._parents_at = transposed(graph.parents, self.count)
+        self._factors_at = inverted(graph.layout.scopes, self.count)
+        self._parents_at = inverted(graph.parents, self.count)
         self._link = np.cumsum(wiring.linked) - 1
         self._below, self._inside = (
             Ragged.groups(placed.outer, len(graph.parents))

@@ -49,6 +49,9 @@ ALIGNING_SWEEPS, ALIGNED = 60, 1e-7
 EXACT_STRIP = 2**23
 #: Boundaries that lose more than this in ln Z are tried from the side too.
 DOUBTFUL_LOSS = 0.1
+#: The other direction can be low too, so its gap counts so many times. A glass
+#: at beta = 6 needs this.
+GAPS = 2
 #: If the rows' losses have a larger 2-norm, a branch that counts was dropped.
 LOST_BRANCH = 0.6
 #: A group on a unit cell may span at most this many points.

@@ -148,7 +148,7 @@ class OpenPlane(Plane):
             return best.loss
         gap = abs(best.log_z.real - other.log_z.real)
         unexplained = gap - other.loss if other.loss < math.inf else 0.0
-        return max(unexplained, 0.0) + min(best.loss, best.loss**2)
+        return c.GAPS * max(unexplained, 0.0) + min(best.loss, best.loss**2)
 
     @property
     def truncation(self) -> float:
