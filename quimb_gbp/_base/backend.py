@@ -94,6 +94,8 @@ def indices(x: np.ndarray, like: Array) -> Array:
 
 
 def to_numpy(x: Array) -> np.ndarray:
+    if type(x) is np.ndarray:
+        return x
     if isinstance(x, np.ndarray) or is_boxed(x):
         return np.asarray(detach(x))
     if ar.infer_backend(x) == "torch":
@@ -144,6 +146,8 @@ def copy(x: Array) -> Array:
 
 def detach(x: Array) -> Array:
     """`x`, cut off from automatic differentiation."""
+    if type(x) is np.ndarray:
+        return x
     while is_boxed(x):
         x = x._value
     return ar.stop_gradient(x) if _family(x) in ("torch", "jax") else x

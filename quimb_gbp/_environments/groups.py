@@ -104,8 +104,10 @@ class Groups:
 
     def label(self, place: Place) -> Place:
         """The label of an index, which both ends of its bond share."""
-        (i, cell), layout = place, self.layout
-        return int(layout.index_root[i]), int(layout.index_cell[i]) + cell
+        i, cell = place
+        return self.layout.index_root.item(i), self.layout.index_cell.item(
+            i
+        ) + cell
 
     def sized(self, indices: Iterable[Place]) -> dict[Hashable, int]:
         """The label and the size of each index."""

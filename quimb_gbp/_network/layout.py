@@ -159,7 +159,7 @@ class Layout:
     def index_axes(self, codes: Iterable[int]) -> dict[Hashable, int]:
         """The (index, cell) and the size of each index that codes fuse."""
         return {
-            (i, code // self.count): int(self.index_size[i])
+            (i, code // self.count): self.index_size.item(i)
             for code in codes
             for i in self.fused[code % self.count].tolist()
         }

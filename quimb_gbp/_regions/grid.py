@@ -148,6 +148,8 @@ class Grid:
             start = self.factor_points[factor]
             for code in self.layout.scopes[factor].tolist():
                 hub = self.translated(self.hubs[code % count], code // count)
+                if hub == start:
+                    continue
                 for point, k in _path(start, self.nearest(hub, start)):
                     for end, side in (point, k), (neighbour(point, k), k ^ 2):
                         stored, cell = self.wrap(end)

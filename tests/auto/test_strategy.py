@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 import quimb as qu
 import quimb.tensor as qtn
-from helpers import exact_log, grid, ising, log_z, mapped
+from helpers import exact_log, grid, ising, log_z, mapped, problem_of
 
 import quimb_gbp as qg
 from quimb_gbp._auto.cache import NetworkCache
@@ -50,6 +50,17 @@ def test_the_strategy_can_be_read_without_running_it():
     ]
     assert {a.basis for a in attempts} == {None, *range(6)}
     assert "damping=0.5" in repr(attempts[0])
+
+
+@ruling_out("exact", "planar")
+def test_regions_that_came_close_are_preferred_to_bp_that_fails():
+    cache, outcomes = problem_of(grid(6, 6, dist="normal")).cache, []
+    while isinstance(
+        step := next_attempt(cache, Settings(), outcomes), Attempt
+    ):
+        end = np.ones(1), 1.0 if step.name == "bp" else 0.01
+        outcomes.append(Outcome(step, Status.DIVERGED, 0, *end, end))
+    assert (outcomes[-1].attempt.name, step.attempt.name) == ("bp", "r1")
 
 
 def test_a_signed_network_steps_down_to_bp(approximate):

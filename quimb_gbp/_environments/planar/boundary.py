@@ -11,7 +11,7 @@ import math
 from functools import lru_cache
 
 import numpy as np
-from scipy.linalg import get_lapack_funcs
+from scipy.linalg.lapack import dgeqrf, dorgqr, zgeqrf, zungqr
 
 from ..._base import backend as bk
 from ..._base.backend import Array
@@ -21,6 +21,8 @@ from . import constants as c
 from .site import Site, absorb, normalised
 
 BoundaryState = list[Array]
+#: LAPACK's own routines, since NumPy's wrapper costs more than a small QR.
+_QR = {"f": (dgeqrf, dorgqr), "c": (zgeqrf, zungqr)}
 
 
 def advanced(
@@ -58,15 +60,23 @@ def environments(
     x, lefts, log = np.ones((1, 1, 1)), [], 0.0
     for t, site, b in zip(top, row, bottom):
         lefts.append(x)
-        x, scale = _closed(absorb(x, t, site, left, up), b, t.shape[2])
+        y = _column(x, t, site, left, up)
+        x, scale = _in_range(y @ b.reshape(y.shape[1], -1))
         log += scale
     return lefts, log + _log(x)
 
 
-def _closed(y: Array, bottom: Array, bond: int) -> tuple[Array, float]:
-    """``x[r, b, m] = y[d, (r, b), n] bottom[n, d, m]``, and its log norm."""
-    x = (y @ transposed(bottom, [1, 0, 2])).sum(0)
-    return normalised(x.reshape(-1, bond, bottom.shape[2]))
+def _column(x: Array, top: Array, site: Site, left: int, up: int) -> Array:
+    """`absorb` on matrices: ``x[(l, a), n]`` gives ``y[(r, b), (n, d)]``."""
+    y = absorb(x.reshape(-1, len(top), x.shape[-1]), top, site, left, up)
+    return y.transpose([1, 2, 0]).reshape(y.shape[1], -1)
+
+
+def _in_range(x: Array) -> tuple[Array, float]:
+    """`normalised`, but only once the norm has drifted far from 1."""
+    if type(x) is np.ndarray and 1 / c.DRIFT < abs(np.vdot(x, x)) < c.DRIFT:
+        return x, 0.0
+    return normalised(x)
 
 
 def _fitted(
@@ -81,15 +91,15 @@ def _fitted(
     for t, site, rest in zip(top, row, rights[::-1]):
         check_time()
         lefts.append(x)
-        y = absorb(x, t, site, left, up)
-        image = transposed(rest.reshape(y.shape[1], -1).T @ y, [2, 0, 1])
-        tensor = _orthonormal(image.reshape(-1, image.shape[2]))
-        fit.append(tensor.reshape(*image.shape[:2], -1))
-        x, scale = _closed(y, bk.conj(fit[-1]), t.shape[2])
+        y = _column(x, t, site, left, up)
+        image = y.T @ rest.reshape(len(y), -1)
+        basis = _orthonormal(image)
+        fit.append(basis.reshape(x.shape[-1], -1, basis.shape[1]))
+        x, scale = _in_range(y @ bk.conj(basis))
         log += scale
     # the last tensor keeps the state's phase, or vanishes with it
-    fit[-1] = normalised(image)[0]
-    return fit, lefts, log
+    fit[-1] = normalised(image)[0].reshape(*fit[-1].shape[:2], -1)
+    return fit, lefts, log + normalised(x)[1]
 
 
 def _orthonormal(matrix: Array) -> Array:
@@ -98,11 +108,11 @@ def _orthonormal(matrix: Array) -> Array:
     ``dQ = (1 - Q Q^H) dY R^-1`` has no gaps of singular values in it, so equal
     ones do no harm.
     """
-    plain = bk.detach(matrix)
-    factor, expand = get_lapack_funcs(("geqrf", "orgqr"), (plain,))
+    plain = bk.to_numpy(matrix)
+    factor, expand = _QR[plain.dtype.kind]
     packed, reflectors = factor(plain)[:2]
     q = expand(packed[:, : len(reflectors)], reflectors)[0]
-    if not bk.is_boxed(matrix) or q.shape[0] == q.shape[1]:
+    if plain is matrix or q.shape[0] == q.shape[1]:
         return q
     change = (matrix - plain) @ np.linalg.pinv(
         q.conj().T @ plain, c.WEIGHTLESS

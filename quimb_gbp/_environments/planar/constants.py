@@ -6,6 +6,10 @@ JOINED_UP_TO = 3**8
 #: Turned copies of a site are kept while it has at most this many entries.
 KEPT_UP_TO = 2**13
 
+#: A row's environment is rescaled once its squared norm passes this, either
+#: way. Dividing at every column would be a tenth of a small move.
+DRIFT = 1e8
+
 #: Bonds count as balanced once no gauge would rescale by more than this.
 BALANCED = 0.05
 #: Each round takes this share of the step for one bond alone, since a site's

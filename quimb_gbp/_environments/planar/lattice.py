@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections import defaultdict
 from collections.abc import Hashable, Mapping, Sequence
@@ -14,6 +15,7 @@ from ..._base import backend as bk
 from ..._base.backend import Array
 from ..._base.ragged import Ragged
 from ..._contract.product import Term
+from ..._network.layout import Layout
 from ..._network.merge import Job, merge_all
 from ..._network.source import Source
 from ..._regions.grid import Grid, Point, neighbour
@@ -45,9 +47,7 @@ class Lattice:
         self._arrays = [
             x if bk.is_boxed(x) else bk.to_double(x) for x in source.arrays
         ]
-        legs = source.indices.legs
-        self._layer = np.zeros(len(layout.names), np.int64)
-        self._layer[legs.data] = legs.spread(source.layer)
+        self._fused = _fused_indices(source, layout)
         jobs = [self._jobs(point, {})[0] for point in grid.points]
         layers = [self._merged(layer) for layer in zip(*jobs)]
         self.gauges = gauges or [self._gauge(x) for x, _ in layers]
@@ -103,7 +103,7 @@ class Lattice:
         """A job and a shape for each layer of a site, and its open axes."""
         grid, layout = self.grid, self.grid.layout
         stored, shift = grid.wrap(point)
-        terms: list[list[Term]] = [[] for _ in layout.axes.T]
+        terms: list[list[Term]] = [[] for _ in range(layout.axes.shape[1])]
         opened: list[dict[Hashable, int]] = [{} for _ in terms]
         for factor, cell in grid.members.get(stored, ()):
             for i in self._tensors[factor].tolist():
@@ -118,12 +118,10 @@ class Lattice:
             [{}, {}, {}, {}] for _ in terms
         ]
         for k in range(4):
-            codes = sorted(grid.legs.get((stored, k), ()))
-            axes = layout.index_axes(
-                code + layout.count * shift for code in codes
-            )
-            for label, size in axes.items():
-                bonds[self._layer[label[0]]][k][label] = size  # type: ignore[index]
+            for code in sorted(grid.legs.get((stored, k), ())):
+                cell, variable = divmod(code, layout.count)
+                for index, layer, size in self._fused[variable]:
+                    bonds[layer][k][index, cell + shift] = size
         shared: dict[Hashable, int] = {}
         if len(terms) == 2:
             ket, bra = (_sizes(*layer) for layer in zip(terms, opened))
@@ -166,6 +164,16 @@ class Lattice:
             layers.append(x / peak)
             log += math.log(peak)
         return Site(layers), log
+
+
+def _fused_indices(source: Source, layout: Layout) -> list[list[list[int]]]:
+    """For each variable, the number, layer and size of each of its indices."""
+    legs, fused = source.indices.legs, layout.fused
+    layer = np.zeros(len(layout.names), np.int64)
+    layer[legs.data] = legs.spread(source.layer)
+    columns = fused.data, layer[fused.data], layout.index_size[fused.data]
+    rows = np.column_stack(columns).tolist()
+    return [rows[a:b] for a, b in itertools.pairwise(fused.ptr.tolist())]
 
 
 def _sizes(

@@ -48,13 +48,12 @@ class Site:
                   |
                  down
         """
-        down, right = up ^ 2, left ^ 2
-        shape = self.shape[down], self.shape[4], self.shape[right], -1
-        matrices = self._turned(left, up)
+        down, right, sizes = up ^ 2, left ^ 2, self.shape
+        shape = sizes[down], sizes[4], sizes[right], -1
+        matrices = self._matrices.get((left, up)) or self._turned(left, up)
         if len(matrices) == 1:
-            return (matrices[0] @ x.reshape(matrices[0].shape[1], -1)).reshape(
-                shape
-            )
+            y = matrices[0] @ x.reshape(sizes[left] * sizes[up], -1)
+            return y.reshape(shape)
         (ket, bra), (kets, bras) = matrices, (t.shape for t in self.layers)
         x = x.reshape(kets[left], bras[left], kets[up], bras[up], -1)
         x = ket @ transposed(x, [0, 2, 1, 3, 4]).reshape(ket.shape[1], -1)
@@ -66,16 +65,13 @@ class Site:
 
     def _turned(self, left: int, up: int) -> list[Array]:
         """Each layer as a matrix, from `left` and `up` to the other axes."""
-        if (matrices := self._matrices.get((left, up))) is None:
-            # the ket's last row axis is the bra's first column axis
-            axes, matrices = [up ^ 2, 4, left ^ 2, 5, left, up], []
-            for k, x in enumerate(self.layers):
-                columns = (
-                    x.shape[left] * x.shape[up] * (x.shape[5] if k else 1)
-                )
-                matrices.append(transposed(x, axes).reshape(-1, columns))
-            if bk.size(matrices[0]) <= c.KEPT_UP_TO:
-                self._matrices[left, up] = matrices
+        # the ket's last row axis is the bra's first column axis
+        axes, matrices = [up ^ 2, 4, left ^ 2, 5, left, up], []
+        for k, x in enumerate(self.layers):
+            columns = x.shape[left] * x.shape[up] * (x.shape[5] if k else 1)
+            matrices.append(x.transpose(axes).reshape(-1, columns))
+        if matrices[0].size <= c.KEPT_UP_TO:
+            self._matrices[left, up] = matrices
         return matrices
 
 
@@ -90,16 +86,15 @@ def absorb(x: Array, top: Array, site: Site, left: int, up: int) -> Array:
                 |                What is open on the site comes before what
                 d                is open on `top`.
     """
-    a, _, b = top.shape
+    (a, bond, b), n, right = top.shape, x.shape[2], site.shape[left ^ 2]
     y = site.apply(top.reshape(a, -1).T @ x, left, up)
-    n, right = x.shape[-1], site.shape[left ^ 2]
-    if (carried := top.shape[1] // site.shape[up]) > 1:
+    if (carried := bond // site.shape[up]) > 1:
         y = transposed(y.reshape(-1, right, carried, b * n), [0, 2, 1, 3])
     return y.reshape(-1, right * b, n)
 
 
 def normalised(x: Array) -> tuple[Array, float]:
     """`x` over its norm, a constant to autograd, and that norm's log."""
-    plain = x if type(x) is np.ndarray else bk.detach(x)
+    plain = bk.detach(x)
     norm = math.sqrt(np.vdot(plain, plain).real)
     return (x / norm, math.log(norm)) if norm else (x, -math.inf)
