@@ -44,11 +44,11 @@ class GBP:
         The network, which is never changed. quimb's infinite 2D classes count
         as unit cells.
     regions : str, list, builder or RegionGraph, optional
-        ``"auto"``, ``"exact"``, ``"bp"``, ``"r1"``, ``"r2"``, ``"r1-stars"``,
-        ``"r1-voxels"`` or ``"r2-voxels"``, each with or without the prefix
-        ``"sites:"``; a list of collections of index names, tags or tids; a
-        builder such as `Loops`; or a finished `RegionGraph`. ``"auto"`` is
-        exact where that is cheap.
+        ``"auto"``, ``"exact"``, ``"planar"``, ``"bp"``, ``"r1"``, ``"r2"``,
+        ``"r1-stars"``, ``"r1-voxels"`` or ``"r2-voxels"``, each with or
+        without the prefix ``"sites:"``; a list of collections of index names,
+        tags or tids; a builder such as `Loops`; a `Planar`; or a finished
+        `RegionGraph`. ``"auto"`` is exact where that is cheap.
     output_inds : (), optional
         Pass ``()`` to sum over open indices, which are otherwise an error.
     gauge : {"auto", "keep", "uniform"}, optional
@@ -133,8 +133,8 @@ class GBP:
             default is 1e-8, or 2e-5 in single precision.
         info : dict, optional
             Receives ``converged``, ``status``, ``iterations``, ``max_mdiff``,
-            ``regions``, ``gauge``, ``method``, ``gloops`` and ``attempts``,
-            which lists all that was tried.
+            ``regions``, ``max_bond``, ``gauge``, ``method``, ``gloops`` and
+            ``attempts``, which lists all that was tried.
         progbar : bool, optional
             Whether to show progress.
         max_time : float, optional
