@@ -18,7 +18,12 @@ from .network import Network
 
 
 def count_sectors(network: Network) -> int:
-    """How many blocks reach nearly every bond: of the ket, in two layers."""
+    """The number of networks that this one is a direct sum of, or 1.
+
+    A sector is a set of bond values that non-zero entries connect. It counts
+    if it spans `SECTOR_SHARE` of the variables, or all of a cell's. Of a norm,
+    only the ket is read.
+    """
     layout, sizes = network.layout, network.layout.axes[:, 0]
     rounding = 0 if network.nonnegative else bk.precision(network.like)
     noise = c.SECTOR_NOISE * rounding
@@ -44,10 +49,11 @@ def count_sectors(network: Network) -> int:
 def _allowed_pairs(
     network: Network, noise: float
 ) -> Iterator[tuple[Ints, Ints, Ints]]:
-    """The pairs of nodes that two axes of a factor can have together.
+    """Yield ``(a, b, splits)`` for each stack of factors and pair of axes.
 
-    A node is one value of one variable. The third array says, for each pair,
-    whether those two axes fall into blocks.
+    Values are numbered on through all variables. Some entry above `noise` has
+    the value ``a[k]`` on one axis and ``b[k]`` on the other. ``splits[k]``
+    says whether that factor falls into several blocks on these two axes.
     """
     layout = network.layout
     start = pointers(layout.axes[:, 0])

@@ -25,7 +25,11 @@ class JobMaker:
         self.layers = range(len(network.layers))
 
     def cavities(self, links: Ints) -> Iterator[Jobs]:
-        """Each link's marginal, without its message or its child's factors."""
+        """Jobs that sum each link's parent onto its child's variables.
+
+        They leave out this link's message, and the factors inside the child.
+        In plain BP a child has no factors.
+        """
         wiring = self.wiring
         slot = np.empty_like(wiring.link_parent)
         slot[wiring.parent_links.data] = wiring.parent_links.column
@@ -67,7 +71,10 @@ class JobMaker:
                 yield Jobs(ids, sizes, factors, output)
 
     def environments(self, layer: int) -> Iterator[Jobs]:
-        """One layer of each factor, left out of a parent that holds it."""
+        """Jobs for ``d Z_parent / d T``, with T one `layer` of each factor.
+
+        Each contracts a parent that holds the factor, without T, onto T's axes.
+        """
         level = self.wiring.parents
         places = np.unique(level.factors.data, return_index=True)[1]
         home, slot = level.factors.owner[places], level.factors.column[places]
@@ -79,6 +86,7 @@ class JobMaker:
 
     @cached_property
     def _parent_shapes(self) -> Ints:
+        """A hash for each parent. Those with equal ones share a batch."""
         links = self.wiring.parent_links
         columns = self.wiring.link_columns.sequence_hash()[links.data]
         return scramble(
@@ -87,6 +95,7 @@ class JobMaker:
         )
 
     def _shapes(self, level: Level) -> Ints:
+        """A hash for each region, of the shape of its network of factors."""
         ket = self.network.layout.axes[level.variables.data, 0]
         return scramble(
             level.signature(self.network.layers[0].size[level.factors.data]),
