@@ -6,7 +6,7 @@ networks.
 """
 
 from . import models
-from ._base.errors import ConvergenceWarning, TooLargeError
+from ._base.errors import AccuracyWarning, ConvergenceWarning, TooLargeError
 from ._front.compare.run import compare
 from ._front.compare.table import Comparison
 from ._front.estimate import Estimate, estimate
@@ -30,6 +30,7 @@ __version__ = "0.2.0"
 
 __all__ = [
     "GBP",
+    "AccuracyWarning",
     "Blocks",
     "Cages",
     "Comparison",

@@ -114,3 +114,36 @@ def kicked_ising(m, n, steps, **options):
         for (a, b), (c, d) in nx.grid_2d_graph(m, n).edges:
             circuit.rzz(0.5, a * n + b, c * n + d)
     return circuit
+
+
+SPIN, Z = np.array([1.0, -1]), np.diag([1.0, -1])
+
+
+def ising_site(beta, field, legs):
+    """One spin, and then `legs` bonds that each carry a coupling's root."""
+    values, vectors = np.linalg.eigh(np.exp(beta * np.outer(SPIN, SPIN)))
+    root, site = vectors * values**0.5 @ vectors.T, np.exp(field * SPIN)
+    for _ in range(legs):
+        site = site[..., None] * root.reshape(2, *[1] * (site.ndim - 1), 2)
+    return site
+
+
+def ising_state(shape, beta, field=0.0, **options):
+    """A state whose squared amplitudes are the Ising model's weights."""
+
+    def fill(axes):
+        return np.moveaxis(
+            ising_site(beta / 2, field / 2, len(axes) - 1), 0, -1
+        )
+
+    kind = qtn.PEPS if len(shape) == 2 else qtn.PEPS3D
+    return kind.from_fill_fn(fill, *shape, 2, **options)
+
+
+def square_cell(array):
+    site = qtn.Tensor(array, "kuldr"[5 - array.ndim :], "A")
+    return qg.UnitCell(site, [("r", "l", (1, 0)), ("u", "d", (0, 1))])
+
+
+def at(*offset):
+    return offset, "A"

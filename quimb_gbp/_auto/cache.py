@@ -188,7 +188,7 @@ class NetworkCache:
             return regular or find_grid(self.layout(grouping), True, 0)
         layout = self.layout(grouping)
         large = len(layout.scopes) > c.SAMPLED_FROM
-        grid = find_grid(layout, False, c.FEWEST_PLAQUETTES if large else 0)
+        grid = find_grid(layout, False, c.FEWEST_FACES if large else 0)
         if grid or grouping is Grouping.TENSORS:
             return grid
         return self.grid(Grouping.TENSORS, False)

@@ -142,6 +142,9 @@ NOISE = 1e-9
 
 # Planar environments
 
+#: A large graph is laid in the plane only if a sample shows this many faces at
+#: a node. A lattice has 3 or more, and a random graph a few long rings.
+FEWEST_FACES = 1.5
 #: The bond starts here and doubles so many times. Below it, a move costs
 #: little less. A limit may force it down to the last number.
 FIRST_BOND, DOUBLINGS, SMALLEST_BOND = 8, 4, 2
@@ -178,3 +181,37 @@ TWO_LAYERS, JOINED_SITE = 4, 3**8
 PLANAR_WORKSPACE, STORED_BOUNDARIES, TAPED_COPIES = 30, 6, 70
 #: Python's objects for one point of the grid take so many bytes.
 POINT_BYTES = 8000
+
+# Correlations and products
+
+#: A product of up to this many rows is measured as a matrix, like any term.
+MATRIX_ROWS = 16
+#: Its corrections multiply if no cluster changes it by more than this share.
+MILD_CHANGE = 0.5
+#: A response is trusted while a site's own is within this share of its
+#: variance. A variance counts as at least the second number, for an operator
+#: of size 1.
+RESPONSE_MISS, LEAST_VARIANCE = 0.25, 0.05
+#: The field of a central difference, whose error is about its square.
+SMALL_FIELD = 5e-4
+#: Up to so many pairs are cheaper one by one than from a second contraction.
+DIRECT_PAIRS = 8
+#: A site's images lie so many correlation lengths beyond the farthest site:
+#: the most for which a supercell has that many factors. None has more than the
+#: last.
+IMAGE_MARGINS, SUPERCELL_FACTORS, MOST_SUPERCELL_FACTORS = (
+    (16, 10, 7, 5),
+    4000,
+    10**5,
+)
+#: A correlation length is read off a ring of cells, the first on whose far
+#: side the response has `FADED`. If that of the last is `UNFADED`, it is
+#: infinite.
+RING_SIDES, FADED, UNFADED = (32, 128, 512), 1e-4, 0.05
+#: A response below this share of its peak is the linear solver's error.
+RESPONSE_NOISE = 1e-5
+#: Without a response or a transfer matrix, it is read off so many distances.
+DIRECT_DISTANCE = 10
+#: A term has its own light cone if that keeps under this share of a circuit's
+#: tensors, or can be contracted exactly. The others share one solve.
+SMALL_CONE = 0.5

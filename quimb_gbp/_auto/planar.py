@@ -85,10 +85,13 @@ def automatic_planar(
         bond_seconds(grid.layout) if grid.layout.layered else c.REGION_SECONDS
     )
     seconds = max(c.AUTO_SECONDS, rival * (grid.layout.degrees > 1).sum())
-    seconds = min(seconds, c.PLANAR_SHARE * cache.budget.seconds)
-    if max(bonds := plan.affordable(seconds), default=0) < least:
-        return None
-    outcome = yield from plan.grown(bonds, seconds)
+    limit = min(seconds, c.PLANAR_SHARE * cache.budget.seconds)
+    if max(bonds := plan.affordable(limit), default=0) < least:
+        # regions would take about as long, so it may have all of the time
+        if not plan.fits(least, min(seconds / 2, cache.budget.seconds)):
+            return None
+        bonds = [least]
+    outcome = yield from plan.grown(bonds, limit)
     accurate = outcome.converged and outcome.state.truncation < c.ACCURATE
     return outcome if accurate else None
 
@@ -268,12 +271,12 @@ class _Plan:
         for start in options:
             limits = {"share": c.STARTING_SWEEPS, "tol": c.ROUGH_TOL}
             outcome = yield self.attempt(bond, start, **limits)
-            margin = c.TIED + outcome.residual**2
-            if start is options[-1]:
-                margin += outcome.state.truncation
             if outcome.residual < c.USABLE_RESIDUAL and cmath.isfinite(
                 outcome.log_z
             ):
+                margin = c.TIED + outcome.residual**2
+                if start is options[-1]:
+                    margin += outcome.state.truncation
                 ends.append((margin * len(self.grid.points), outcome))
         if not ends:
             return options[-1]

@@ -119,10 +119,11 @@ def _stepping_down(
     plain = prefers_clusters(cache, settings, grouping)
     plain |= settings.plain or cache.sectors(grouping) > 1
     failed: list[Outcome] = []
+    wide = nonnegative and not settings.small
     for rank in itertools.count():
         name, graph = "bp", cache.bethe(grouping)
         if not plain:
-            name, graph = cache.automatic(grouping, nonnegative, rank)
+            name, graph = cache.automatic(grouping, wide, rank)
         steps_down = settings.method == "auto" and not graph.bethe
         first = Attempt(display_name(grouping, name), grouping, graph)
         if steps_down:
@@ -254,7 +255,7 @@ def _grouping(cache: NetworkCache, settings: Settings) -> Grouping:
         settings.gauge == "auto"
         and c.CP_FROM <= len(cache.source.tids) <= c.CP_UP_TO
         and c.CP_BYTES * len(cache.source.tids) < cache.budget.memory
-        and not on_bonds
+        and not (on_bonds or settings.small)
     )
     return Grouping.CP if suits and cache.offers(Grouping.CP) else plain
 

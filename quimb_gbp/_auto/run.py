@@ -17,7 +17,7 @@ from .._environments.environment import Environment
 from .._environments.exact.environment import Exact
 from .._environments.planar.environment import OpenPlane
 from .._environments.planar.solver import PlanarSolver
-from .._messages.attempt import Attempt, Outcome, Status
+from .._messages.attempt import Attempt, Grouping, Outcome, Status
 from .._messages.kernels.base import Messages
 from .._messages.setup import Setup
 from .._messages.solver import Report, Solution, Solver
@@ -28,12 +28,12 @@ from . import constants as c
 from .cache import NetworkCache
 from .corrections import chosen_clusters
 from .policy import NO_PLANAR_REGIONS, next_attempt, stand_in
-from .settings import Correction, Limits, Settings
+from .settings import SITES, Correction, Limits, Settings
 from .starts import gauge_name
 
 REGIONS_FAILED = (
-    "This needs regions in place of the planar environment, and they did not "
-    "converge. Do not trust clusters on them. Name regions to see why."
+    "This needs other regions than those of the run, and they did not "
+    "converge. Do not trust it. Name regions to see why."
 )
 
 
@@ -89,7 +89,7 @@ class Run:
         self._at = _Position()
         self._setup: Setup | None = None
         self._stand_in: Outcome | None = None
-        self._regional: Run | None = None
+        self._others: dict[bool, Run] = {}
         #: what the latest call ended with
         self.outcome: Outcome | None = None
         #: that outcome's environment, alone and with the latest clusters
@@ -190,14 +190,40 @@ class Run:
             return self
         if not self.settings.request.automatic:
             raise ValueError(NO_PLANAR_REGIONS)
-        if self._regional is None:
-            settings = replace(self.settings.without("planar"), init="auto")
-            self._regional = Run(self.cache, settings)
-            self._regional.prepare()
-        is_due = self.outcome and not self._regional.outcome
-        if is_due and not self._regional.advance(Limits()).converged:
+        return self._another(self.settings.without("planar"))
+
+    def for_response(self) -> Run:
+        """This run; or one on plaquettes, if ``"auto"`` took larger regions.
+
+        Their response is as good, and costs far less.
+        """
+        attempt, settings = self.result.attempt, self.settings
+        is_cp = attempt.grouping is Grouping.CP
+        small = attempt.name.removeprefix(SITES) in ("bp", "r1") and not is_cp
+        if attempt.stage and is_cp and not settings.request.automatic:
+            raise ValueError(
+                f"The regions {attempt.name!r} have no response. Use "
+                f"{attempt.name.removeprefix(SITES)!r}."
+            )
+        if small or not (attempt.stage and settings.request.automatic):
+            return self
+        return self._another(
+            replace(settings.without("exact", "planar"), small=True)
+        )
+
+    def _another(self, settings: Settings) -> Run:
+        """A run with other settings, which is solved once this one is."""
+        if (run := self._others.get(settings.small)) is None:
+            run = Run(self.cache, replace(settings, init="auto"))
+            run.prepare()
+            self._others[settings.small] = run
+        if (
+            self.outcome
+            and not run.outcome
+            and not run.advance(Limits()).converged
+        ):
             warn(REGIONS_FAILED, ConvergenceWarning)
-        return self._regional
+        return run
 
     def _uncorrected(self) -> Environment:
         outcome, like = self.result, self.cache.source.like

@@ -184,6 +184,8 @@ class Settings:
     stands_in: bool = True
     #: whether it is to take plain BP, on the grouping that it chooses
     plain: bool = False
+    #: whether it is for a response, which needs small regions on the tensors
+    small: bool = False
 
     @property
     def is_free(self) -> bool:

@@ -190,7 +190,21 @@ def nonzero(x: Array) -> Array:
 
 def concatenate(arrays: list[Array]) -> Array:
     """Join vectors, of which autograd may follow only some."""
-    return namespace(max(arrays, key=is_boxed)).concatenate(arrays)
+    if not any(map(is_boxed, arrays)):
+        return namespace(arrays[0]).concatenate(arrays)
+    from autograd.extend import defvjp_argnums, primitive
+
+    # autograd's own gradient is quadratic in the number of arrays
+    ends = np.cumsum([0, *(x.shape[0] for x in arrays)]).tolist()
+
+    def pieces(wanted: Any, _: Any, plain: Any, __: Any) -> Any:
+        return lambda g: [
+            convert(g[ends[i] : ends[i + 1]], plain[i]) for i in wanted
+        ]
+
+    joined = primitive(lambda *plain: np.concatenate(plain))
+    defvjp_argnums(joined, pieces)
+    return joined(*arrays)
 
 
 def stack_rows(arrays: list[Array], mixed: bool = False) -> Array:

@@ -23,3 +23,25 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
     ):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+class TooWide(TooLargeError):
+    """A product operator covers too much for this environment."""
+
+    def __init__(self) -> None:
+        super().__init__(
+            "These sites cover too wide an area to be contracted together. "
+            "Ask for fewer, raise max_memory, or use a finite network."
+        )
+
+
+class NoResponse(ValueError):
+    """A fixed point is unstable, so it has no linear response."""
+
+
+class AccuracyWarning(UserWarning):
+    """A run converged, but there is evidence that its answer is far off.
+
+    The text gives the evidence and what would help. It is also in
+    ``info["doubts"]``.
+    """

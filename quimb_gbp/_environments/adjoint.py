@@ -8,7 +8,7 @@ the host, under autograd, and serves every backend.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import numpy as np
@@ -17,6 +17,34 @@ from scipy.sparse.linalg import LinearOperator, gmres
 from .._base.backend import Array
 from .._base.errors import ConvergenceWarning, warn
 from . import constants as c
+
+
+def with_pullback(
+    function: Callable[[list[Array]], Array], arrays: Sequence[np.ndarray]
+) -> tuple[Array, Callable[[np.ndarray], list[np.ndarray]]]:
+    """``function(arrays)``, and its pullback to each of the arrays.
+
+    autograd's own lists take a time that is quadratic in their length.
+    """
+    from autograd import make_vjp
+    from autograd.extend import defvjp, primitive
+
+    found: dict[int, np.ndarray] = {}
+
+    def recorded(i: int, g: np.ndarray) -> float:
+        found[i] = g
+        return 0.0
+
+    entry = primitive(lambda _, i: arrays[i])
+    defvjp(entry, lambda _, __, i: partial(recorded, i))
+    count = range(len(arrays))
+    pull, y = make_vjp(lambda t: function([entry(t, i) for i in count]))(0.0)
+
+    def pullback(g: np.ndarray) -> list[np.ndarray]:
+        pull(g)
+        return [found.pop(i) if i in found else 0 * arrays[i] for i in count]
+
+    return y, pullback
 
 
 def fixed_point(

@@ -41,3 +41,18 @@ PER_CALL = 1e3
 CHUNK_OPERATIONS = 1e9
 #: Clusters are refused beyond this many operations: some hours' work.
 MOST_OPERATIONS = 1e14
+
+#: A group with its paths is contracted within this many operations.
+SKELETON_OPERATIONS = 1e10
+#: No ratio of two contractions is scaled by more than e to this power.
+LARGEST_LOG = 700.0
+#: A ratio of eigenvalues below this is rounding error.
+NO_DECAY = 1e-14
+#: A second solve gets so many sweeps. A larger cell has found the same state
+#: if ln Z for one cell agrees within this.
+REPEATED_SWEEPS, SAME_LOG_Z = 3000, 1e-6
+#: With a small field it aims at the first residual, and needs the second.
+NUDGED_TOL, NUDGED_RESIDUAL = 2e-12, 1e-9
+#: A small field moves the uniform gauge by less than this share, unless it
+#: tips a choice of basis.
+GAUGE_JUMP = 0.02

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import cmath
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from concurrent.futures import Executor
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -14,6 +15,7 @@ import numpy as np
 from .._base import backend as bk
 from .._base.backend import Array
 from .._base.budget import Budget
+from .._base.errors import TooWide
 from .._base.ragged import Floats, Ints
 from .._contract.passes import Passes
 from .._contract.product import onto
@@ -21,7 +23,9 @@ from .._contract.scaled import contract_terms
 from .._network.layout import Layout
 from .._network.reduce import lay_out
 from .._network.source import Source
+from .._network.tiling import Tiling
 from .._samplers.guided import Guide
+from . import constants as c
 from .groups import Group, Groups, Place
 
 
@@ -32,6 +36,8 @@ class Local(NamedTuple):
     rows: Array
     #: ``counts[n, c]`` is that cluster's counting number in order n
     counts: Ints
+    #: whether the clusters that were asked for join the group's sites
+    joined: bool = True
 
     @classmethod
     def of(cls, array: Array) -> Local:
@@ -61,9 +67,15 @@ class Environment(ABC):
     orders: tuple[Any, ...] = (0,)
     #: how its clusters are combined; None leaves that to the quantity
     combine: str | None = "sum"
+    #: whether its correlations come by linear response at a fixed point
+    responds = False
+    #: whether that response is cheaper from `nudged` than from `varied`
+    can_be_nudged = False
 
     def __init__(self, source: Source, budget: Budget) -> None:
         self.source, self.budget = source, budget
+        #: the correlation lengths that have been found, by axis
+        self.lengths: dict[int, float] = {}
 
     @abstractmethod
     def log_z(self) -> complex:
@@ -84,11 +96,43 @@ class Environment(ABC):
         """An error in ln Z that a larger size of this kind would not show."""
         return 0.0
 
-    def varied(self, tensors: list[Array]) -> Environment:
-        """The same as a function of the tensors, which autograd follows."""
+    def ratios(self, groups: Sequence[Group]) -> list[Local]:
+        """For each product, Z with it over Z, as rows of one entry."""
+        raise TooWide
+
+    def is_far(self, group: Group) -> bool:
+        """Whether `around` would miss paths between a group's sites."""
+        return False
+
+    def supercell(self, shape: tuple[int, ...]) -> tuple[Environment, Tiling]:
+        """The same state on a larger cell. Needed if it `responds`."""
+        raise NotImplementedError
+
+    def nudged(self, tensors: list[Array]) -> Environment:
+        """The same kind, computed anew for other plain tensors."""
+        return self.varied(tensors)
+
+    def correlation_length(self, axis: int) -> float | None:
+        """That along an axis of a cell, if a transfer matrix gives it."""
+        return None
+
+    def parameters(self) -> list[np.ndarray]:
+        """The arrays that `varied` takes, starting with the tensors."""
+        return [np.array(bk.to_double(x)) for x in self.source.arrays]
+
+    def varied(self, parameters: list[Array]) -> Environment:
+        """The same as a function of `parameters`, which autograd follows."""
         raise TypeError(
             "This method has no gradients of observables. Use other regions."
         )
+
+    def onto_tensors(self, gradients: list[np.ndarray]) -> list[np.ndarray]:
+        """From gradients by the `parameters`, to those by the arrays."""
+        return gradients
+
+    def in_users_gauge(self, gradients: list[np.ndarray]) -> list[np.ndarray]:
+        """From those, to gradients by the user's tensors."""
+        return gradients
 
     def gradient(self) -> list[np.ndarray]:
         """``d log_z / dT`` for each tensor T, starting with the user's."""
@@ -109,6 +153,12 @@ class Environment(ABC):
             for axis, ix in enumerate(inds):
                 marginals[ix] = onto(joint, {axis: x.shape[axis]})
         return marginals
+
+    def index_matrices(
+        self, indices: Iterable[Place], physical: bool
+    ) -> list[np.ndarray]:
+        """The density matrix, or the marginal, of each of many indices."""
+        return self.groups.on_indices(self.gradient(), indices, physical)
 
     def without(self, tensors: list[Place]) -> tuple[Array, list[Place]]:
         """``(1/Z) dZ/dT`` for a product T of tensors, and its indices."""
@@ -179,14 +229,21 @@ def on_diagonal(x: np.ndarray, labels: Sequence[Hashable]) -> np.ndarray:
     return full
 
 
-def leaf_gradients(passes: Passes) -> list[np.ndarray]:
-    """``d ln Z / dT`` for each tensor T, by exact contraction."""
-    value, log_z = passes.total()
-    gradients = []
+def leaf_gradients(passes: Passes, log_scale: complex) -> list[np.ndarray]:
+    """``dZ/dT / exp(log_scale)`` for each tensor T, by exact contraction."""
+    gradients, phase = [], cmath.exp(-1j * log_scale.imag)
     for (x, log), (_, labels) in zip(passes.environments(), passes.leaves):
+        x = bk.to_double(x)
         with np.errstate(over="ignore"):
             # in two halves, each of which is within range
-            half = np.exp((log - log_z - np.log(abs(value))) / 2)
-            x = bk.to_double(x) * half * half / bk.phase(value)
+            half = np.exp((log - log_scale.real) / 2)
+            x = x * half * half * (phase if bk.is_complex(x) else phase.real)
         gradients.append(on_diagonal(x, labels))
     return gradients
+
+
+def decay_length(ratio: float) -> float:
+    """The length over which a factor of `ratio` a step gives 1/e."""
+    if ratio >= 1:
+        return math.inf
+    return -1 / math.log(ratio) if ratio > c.NO_DECAY else 0.0

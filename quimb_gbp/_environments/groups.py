@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import math
 from collections import Counter
 from collections.abc import Hashable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum, auto
 from functools import cached_property
 from typing import Any
@@ -26,17 +27,18 @@ class Opening(Enum):
 
     ::
 
-          SHOWN           CUT             HOLE
-            i             | k
-        -A--+--B-       -ket-             -   -
-                        -bra-
+          SHOWN           CUT             HOLE        PRODUCT
+            i             | k                          -ket-
+        -A--+--B-       -ket-             -   -          G
+                        -bra-                          -bra-
                           | k'
-         P[i]           rho[k, k']        dZ/dT
+         P[i]           rho[k, k']        dZ/dT       <G> Z
     """
 
     SHOWN = auto()
     CUT = auto()
     HOLE = auto()
+    PRODUCT = auto()
 
 
 @dataclass(frozen=True)
@@ -80,6 +82,20 @@ class Groups:
         columns = {("bra", label): size for label, size in rows.items()}
         return Group(Opening.CUT, indices, inside, rows | columns)
 
+    def product(self, indices: list[Place], factors: list[Array]) -> Group:
+        """The group with a matrix on each of some physical indices."""
+        inside: dict[Place, Term] = {}
+        for (index, cell), factor in zip(indices, factors):
+            place = self.holders[index][0], cell
+            x, labels = inside.get(place) or self.tensor(place)
+            axis = labels.index(self.label((index, cell)))
+            inside[place] = applied(factor, x, axis), labels
+        return Group(Opening.PRODUCT, indices, inside, {})
+
+    def plain(self, group: Group) -> Group:
+        """A product with the network's own tensors."""
+        return replace(group, inside={p: self.tensor(p) for p in group.inside})
+
     def hole(self, tensors: list[Place]) -> Group:
         """The group whose contraction is the network without `tensors`."""
         rows = (dict.fromkeys(self.tensor(place)[1]) for place in tensors)
@@ -95,6 +111,24 @@ class Groups:
         one = bk.convert(np.ones(()), self.source.like), ()
         inside: Any = dict.fromkeys(tensors, one)
         return Group(Opening.HOLE, leaving, inside, self.sized(leaving))
+
+    def on_indices(
+        self,
+        gradients: list[np.ndarray],
+        indices: Iterable[Place],
+        physical: bool,
+    ) -> list[np.ndarray]:
+        """``M[k, l] = sum T[..., k] dT[..., l]`` by index, or its diagonal."""
+        source, matrices = self.source, []
+        for index, _ in indices:
+            i = self.holders[index][0]
+            axis = source.inds[i].index(source.indices.names[index])
+            x, dx = (
+                y.swapaxes(0, axis).reshape(y.shape[axis], -1)
+                for y in (bk.to_double(source.arrays[i]), gradients[i])
+            )
+            matrices.append(x @ dx.T if physical else (x * dx).sum(1))
+        return matrices
 
     def tensor(self, place: Place) -> tuple[Array, list[Any]]:
         """A tensor's array, and the label of each axis."""
@@ -131,3 +165,11 @@ class Groups:
 
     def _indices(self, tensor: int) -> list[int]:
         return self.source.indices.legs[tensor].tolist()
+
+
+def applied(factor: Array, x: Array, axis: int) -> Array:
+    """`x` with a matrix on one axis."""
+    dtype = bk.promoted(x, [factor])
+    factor, x = (bk.convert(y, x, dtype) for y in (factor, x))
+    rows = x.reshape(math.prod(x.shape[:axis]), x.shape[axis], -1)
+    return (factor @ rows).reshape(x.shape)

@@ -18,7 +18,8 @@ from .._base.budget import Budget
 from .._environments.environment import Environment
 from .._network.source import Source
 from .._regions.builders import Windows
-from .._tasks.measure import Question, measure
+from .._tasks.measure import measure
+from .._tasks.question import Question
 from .._tasks.value import Value
 
 
@@ -100,7 +101,7 @@ class Problem:
 
     def measured(self, environment: Environment, method: str) -> Rung:
         """The problem's value in an environment."""
-        values, gloops, _ = measure(environment, self.question)
+        values, gloops, *_ = measure(environment, self.question)
         if isinstance(gloops, Windows):
             method += f" + windows of {gloops.shape}"
         elif gloops:

@@ -26,7 +26,7 @@ from .._estimate.scheduler import Scheduler
 from .._network.cell import as_network
 from .._network.layers import is_mixed, physical_inds
 from .._network.source import read_source
-from .._tasks.measure import Question
+from .._tasks.question import Question
 from .notebook import html_table
 from .pictures.plots import plot_history
 from .terms import Sites, as_terms

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-import numbers
 from collections.abc import Hashable, Iterable
 from dataclasses import fields
+from functools import partial
 from typing import Any, Self
 
 import quimb.tensor as qtn
@@ -23,13 +23,14 @@ from .._base.errors import warn
 from .._environments.environment import Environment
 from .._messages.attempt import Status
 from .._messages.kernels.base import Messages
-from .._network.layout import Layout
 from .._network.source import Source, read_source
-from .._tasks.measure import Question
+from .._tasks.question import Question
+from .correlations import correlation_length, correlations
 from .pictures.plots import plot_convergence
 from .region_graph import RegionGraph, as_request
 from .route import Options, Route
 from .samples import Samples, sample
+from .terms import Bonds, Sites, several, sizes_of
 
 #: The keywords of `GBP` that are a run's settings.
 SETTINGS = [f.name for f in fields(Settings) if not f.kw_only]
@@ -248,22 +249,85 @@ class GBP:
         Tensor
             It sums to 1.
         """
-        layout, named = self._environment.layout, []
-        for label in _several(inds, layout):
-            cell, name = layout.split(label)
-            if name not in self._source.indices.number:
-                raise ValueError(f"The network has no index {name!r}.")
-            named.append((name, cell))
-        axes = self._environment.groups.sized(
-            (layout.index_number[name], cell) for name, cell in named
-        )
-        if not named or len(axes) < len(named):
-            raise ValueError(
-                f"inds must name one or more distinct bonds, not {inds!r}."
-            )
+        layout = self._environment.layout
+        named = Bonds(self._source, layout).named(inds)
         joint = self._route(gloops, combine).local(Question([named]))
-        joint = joint.reshape(list(axes.values())) / joint.sum()
+        joint = joint.reshape(sizes_of(self._source, named)) / joint.sum()
         return qtn.Tensor(joint, [layout.name_at(*index) for index in named])
+
+    def correlation(
+        self, A: Any, i: Any, j: Any, B: Any = None, *, gloops: Any = "auto"
+    ) -> Any:
+        """The connected correlation ``<A_i B_j> - <A_i><B_j>``, at any
+        distance.
+
+        Parameters
+        ----------
+        A : array
+            For `GBP`, a vector over the values of index `i`. For `NormGBP`, an
+            operator on site `i`.
+        i, j : index or site
+            On a unit cell, each may be ``(offset, name)``.
+        B : array, optional
+            The same for `j`. By default it is `A`.
+        gloops
+            As in `contract`.
+
+        Returns
+        -------
+        scalar
+        """
+        (value,) = self.correlations(A, i, [j], B, gloops=gloops).values()
+        return value
+
+    def correlations(
+        self,
+        A: Any,
+        i: Any,
+        sites: Any = None,
+        B: Any = None,
+        *,
+        gloops: Any = "auto",
+    ) -> dict[Any, Any]:
+        """The `correlation` of one site with many, from one linear solve.
+
+        Parameters
+        ----------
+        A, i, B, gloops
+            As in `correlation`.
+        sites : sequence, optional
+            By default, all the indices or sites of a finite network that have
+            the size of `B`.
+
+        Returns
+        -------
+        dict
+            The value for each of `sites`.
+
+        Warns
+        -----
+        AccuracyWarning
+            If the response overshoots, as it does near a transition.
+        """
+        correction = self._route(gloops, "sum").options.correction
+        environment = partial(self._responding, correction)
+        return correlations(environment, self._names(), A, i, sites, B)
+
+    def correlation_length(self, direction: int | None = None) -> float:
+        """The correlation length of a unit cell, in cells.
+
+        Parameters
+        ----------
+        direction : int, optional
+            One of the cell's axes. By default, that of the longest length.
+
+        Returns
+        -------
+        float
+            Infinite if correlations do not decay. Clusters do not change it.
+        """
+        environment = self._responding(Correction(0))
+        return correlation_length(environment, self._source, direction)
 
     def marginals(self) -> dict[Hashable, Any]:
         """The distribution of every index, without any cluster correction.
@@ -323,7 +387,7 @@ class GBP:
         if self._source.is_live:
             warn("An environment is itself a gradient, and has no gradient.")
         layout, groups = self._environment.layout, []
-        for label in _several(tags, layout):
+        for label in several(tags, layout):
             cell, name = layout.split(label)
             if not (tensors := layout.tensors_named(name)):
                 raise ValueError(f"The network has no tag or tid {name!r}.")
@@ -368,8 +432,13 @@ class GBP:
         environment.require_nonzero()
         return environment
 
+    def _names(self) -> Sites | Bonds:
+        return Bonds(self._source, self._environment.layout)
 
-def _several(labels: Any, layout: Layout) -> list[Any]:
-    """A list of labels, from one or from several."""
-    single = isinstance(labels, str | numbers.Integral)
-    return [labels] if single or layout.has_offset(labels) else list(labels)
+    def _responding(self, correction: Correction) -> Environment:
+        """The environment for correlations."""
+        self._environment.require_nonzero()
+        named = not (correction.is_off or correction.gloops == "auto")
+        correction.require_regions(self._run.settings.request)
+        run = self._run.with_regions() if named else self._run
+        return run.for_response().environment(correction)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -12,9 +12,12 @@ from .._auto.settings import DEFAULT_MAX_ITERATIONS
 from .._base.budget import DEFAULT_MAX_MEMORY, Budget
 from .._network.layers import is_mixed
 from .._network.source import read_source
+from .._regions.placement import Planar
 from .._tasks.value import Value
+from .circuits import Share, is_circuit, shares_of, state_of
 from .route import Options, Route
 from .states import all_terms, partial_trace
+from .terms import as_terms, site_key
 
 
 def contract_gbp(
@@ -105,7 +108,12 @@ def norm_gbp(
     scalar or (scalar, scalar)
         A real number of the state's backend.
     """
-    route = _of_state("norm_gbp", psi, regions, False, output_inds, **options)
+    gauges = options.pop("gauges", None)
+    checked = Options.of("norm_gbp", regions, **options)
+    budget = Budget(checked.settings.max_memory)
+    route = Route(
+        read_source(state_of(psi), output_inds, True, budget, gauges), checked
+    )
     value, source = route.log_z(), route.source
     if squared:
         value = Value(value.phase, 2 * value.log)
@@ -126,8 +134,9 @@ def partial_trace_gbp(
 
     Parameters
     ----------
-    psi : TensorNetwork or UnitCell
+    psi : TensorNetwork, UnitCell or Circuit
         The ket; or an operator network, such as a PEPO, as a density matrix.
+        A circuit's gates cancel outside the sites' light cone.
     where, normalized, get
         See `NormGBP.partial_trace`.
     regions, **options
@@ -138,7 +147,8 @@ def partial_trace_gbp(
     array
         By default a Hermitian matrix of trace 1.
     """
-    route = _of_state("partial_trace_gbp", psi, regions, True, **options)
+    terms = {site_key(where): None} if is_circuit(psi) else {}
+    ((route, _),) = _routes("partial_trace_gbp", psi, terms, regions, options)
     return partial_trace(route, where, normalized, get)
 
 
@@ -155,8 +165,9 @@ def compute_local_expectation_gbp(
 
     Parameters
     ----------
-    psi : TensorNetwork or UnitCell
+    psi : TensorNetwork, UnitCell or Circuit
         The ket; or an operator network, such as a PEPO, as a density matrix.
+        A circuit's gates cancel outside the sites' light cone.
     terms, return_all, normalized
         See `NormGBP.compute_local_expectation`.
     regions, **options
@@ -166,10 +177,14 @@ def compute_local_expectation_gbp(
     -------
     scalar or dict
     """
-    route = _of_state(
-        "compute_local_expectation_gbp", psi, regions, True, **options
+    terms = as_terms(terms)
+    name = "compute_local_expectation_gbp"
+    return all_terms(
+        _routes(name, psi, terms, regions, options),
+        terms,
+        return_all,
+        normalized,
     )
-    return all_terms(route, terms, return_all, normalized)
 
 
 def attach_methods() -> None:
@@ -180,19 +195,28 @@ def attach_methods() -> None:
             setattr(owner, function.__name__, function)
 
 
-def _of_state(
+def _routes(
     function: str,
-    psi: Any,
+    state: Any,
+    terms: Mapping[Any, Any],
     regions: Any,
-    traces_operators: bool,
-    /,
-    output_inds: Iterable[Hashable] | None = None,
-    gauges: Any = None,
-    **given: Any,
-) -> Route:
-    """The route for a ket's norm, or perhaps for an operator's trace."""
+    given: dict[str, Any],
+) -> Iterator[tuple[Route, list[Any]]]:
+    """Each route that a state's terms need, with the terms that it serves."""
+    output_inds, gauges = (
+        given.pop("output_inds", None),
+        given.pop("gauges", None),
+    )
     options = Options.of(function, regions, **given)
-    mixed = traces_operators and is_mixed(psi, output_inds)
-    budget = Budget(options.settings.max_memory)
-    source = read_source(psi, output_inds, True, budget, gauges, mixed)
-    return Route(source, options)
+    budget, settings = Budget(options.settings.max_memory), options.settings
+    # messages, regions and clusters that the user gives are of the whole state
+    own = not isinstance(regions, str | Planar) or settings.init != "auto"
+    own |= isinstance(options.correction.gloops, list)
+    if is_circuit(state) and terms and not (own or output_inds or gauges):
+        shares = shares_of(state, terms, budget)
+    else:
+        shares = [Share(state_of(state), output_inds, list(terms))]
+    for psi, physical, keys in shares:
+        mixed = is_mixed(psi, physical)
+        source = read_source(psi, physical, True, budget, gauges, mixed)
+        yield Route(source, options), keys

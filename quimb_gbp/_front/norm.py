@@ -6,8 +6,10 @@ from typing import Any
 
 from .._base.budget import Budget
 from .._network.source import Source, read_source
+from .circuits import state_of
 from .gbp import GBP, SETTINGS
 from .states import all_terms, expectations, partial_trace
+from .terms import Sites, as_terms
 
 
 class NormGBP(GBP):
@@ -43,7 +45,12 @@ class NormGBP(GBP):
         super().__init__(psi, regions, **settings)
 
     def _read(self, tn: Any, output_inds: Any, budget: Budget) -> Source:
-        return read_source(tn, output_inds, True, budget, self._gauges)
+        return read_source(
+            state_of(tn), output_inds, True, budget, self._gauges
+        )
+
+    def _names(self) -> Sites:
+        return Sites(self._source)
 
     def partial_trace(
         self,
@@ -92,7 +99,8 @@ class NormGBP(GBP):
         Parameters
         ----------
         G : array
-            A matrix, or an array of shape ``(d,) * 2 * len(where)``.
+            A matrix, or an array of shape ``(d,) * 2 * len(where)``. Or a
+            product: a Pauli string such as ``"XZY"``, or one matrix a site.
         where : site or sequence of sites
             The sites, in the order of the factors of `G`.
         normalized, gloops, combine
@@ -120,7 +128,7 @@ class NormGBP(GBP):
         Parameters
         ----------
         terms : dict or LocalHam
-            Operators, keyed by their sites.
+            Operators as in `local_expectation`, keyed by their sites.
         return_all : bool, optional
             Return a dict of the values, not their sum.
         normalized : bool or "return", optional
@@ -134,4 +142,5 @@ class NormGBP(GBP):
         scalar or dict
         """
         route = self._route(gloops, combine, executor)
-        return all_terms(route, terms, return_all, normalized)
+        terms = as_terms(terms)
+        return all_terms([(route, list(terms))], terms, return_all, normalized)

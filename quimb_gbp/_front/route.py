@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass, field, fields, replace
 from functools import partial
 from time import perf_counter
@@ -20,12 +21,13 @@ from .._base import backend as bk
 from .._base.backend import Array
 from .._base.budget import Budget
 from .._base.clock import OutOfTime, overtime, time_limit
-from .._base.errors import ConvergenceWarning, warn
+from .._base.errors import AccuracyWarning, ConvergenceWarning, warn
 from .._base.progress import progress_bar
 from .._messages.attempt import Status
 from .._network.source import Source
 from .._tasks.differentiate import differentiate
-from .._tasks.measure import Answer, Question, measure
+from .._tasks.measure import measure
+from .._tasks.question import Answer, Question
 from .._tasks.value import Value
 from .hooks import attached
 from .region_graph import as_request
@@ -84,6 +86,7 @@ class Route:
         self.source, self.options, self._run = source, options, run
         #: whether the time ran out on the clusters of a converged run
         self.is_late = False
+        self._doubts: dict[str, None] = {}
 
     def value(self, strip_exponent: bool = False) -> Any:
         """Z, as a scalar of the backend."""
@@ -138,11 +141,13 @@ class Route:
     def answer(self, question: Question, gradient: bool = False) -> Answer:
         """Measure plain arrays; without clusters, if the time runs out."""
         run = self._run or self.solve()
-        arrays = run.cache.source.arrays
+        arrays, correction = run.cache.source.arrays, self.options.correction
+        chosen = run.settings.request.automatic and correction.gloops == "auto"
+        question = replace(question, responds=chosen)
         read = partial(differentiate, tensors=arrays) if gradient else measure
         try:
             with self._clock():
-                environment = run.environment(self.options.correction)
+                environment = run.environment(correction)
                 # without clusters nothing simpler is left to fall back on
                 with self._clock() if environment.is_series else overtime():
                     answer = read(environment, question)
@@ -151,9 +156,19 @@ class Route:
             if self.is_late:
                 warn(CLUSTERS_ARE_LATE, ConvergenceWarning)
             with overtime():
-                answer = read(run.environment(Correction(0)), question)
+                plain = replace(question, responds=False)
+                answer = read(run.environment(Correction(0)), plain)
         self._report(run, answer.gloops)
+        self.doubt(answer.doubts)
         return answer
+
+    def doubt(self, doubts: Iterable[str]) -> None:
+        """Warn of evidence that an answer is far off, and tell ``info``."""
+        for doubt in doubts:
+            warn(doubt, AccuracyWarning)
+            self._doubts[doubt] = None
+        if self.options.info is not None:
+            self.options.info["doubts"] = tuple(self._doubts)
 
     def _attached(self, question: Question, length: int) -> Array:
         """`length` answers, tied into the backend's differentiation.
@@ -179,7 +194,7 @@ class Route:
             if not run:
                 route.solve(gradient or not traced)
             filled = replace(asked, operators=arrays[count:])
-            y, _, pullback = route.answer(filled, gradient)
+            y, _, pullback, _ = route.answer(filled, gradient)
             if not asked.indices:
                 phase, log = Value.of(complex(y[0]), plain)
                 y = np.array([log, phase])
@@ -196,4 +211,6 @@ class Route:
     def _report(self, run: Run, gloops: Any) -> None:
         if self.options.info is not None:
             status = Status.TIME_LIMIT if self.is_late else run.result.status
-            self.options.info.update(summary(run, status), gloops=gloops)
+            self.options.info.update(
+                summary(run, status), gloops=gloops, doubts=tuple(self._doubts)
+            )

@@ -3,15 +3,19 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
 from functools import cache
 from typing import Any
 
 import quimb.tensor as qtn
 
 from .._base import backend as bk
+from .._base.errors import TooLargeError
+from .._tasks.question import Question, with_product
+from .._tasks.value import Value
 from .route import Route
-from .terms import Sites, as_terms, sizes_of
+from .terms import Sites, sizes_of
 
 
 def partial_trace(route: Route, where: Any, normalized: Any, get: str) -> Any:
@@ -46,25 +50,55 @@ def expectations(route: Route, terms: list[Any], normalized: Any) -> list[Any]:
     if not terms:
         return []
     question = Sites(route.source).about_terms(terms)
-    y = route.local(question)
-    promoted = bk.is_complex(y) and not bk.is_complex(route.source.like)
-    real = bk.namespace(y).real(y) if promoted else y
-    return [
-        scaled(y[i] if bk.is_complex(G) else real[i])
-        for i, G in enumerate(question.operators)
-    ]
+    heavy, operators = question.products, question.operators
+    values = {k: _product(route, question.only([k])) for k in heavy}
+    if light := [k for k in range(len(terms)) if k not in heavy]:
+        y = route.local(question.only(light))
+        values |= {k: y[i] for i, k in enumerate(light)}
+    for k, value in values.items():
+        if bk.is_complex(value) and not any(
+            map(bk.is_complex, (operators[k], route.source.like))
+        ):
+            values[k] = bk.namespace(value).real(value)
+    return [scaled(values[k]) for k in range(len(terms))]
+
+
+def _product(route: Route, question: Question) -> Any:
+    """A product's value; if it is too wide, as a ratio of two runs."""
+    source = route.source
+    try:
+        return route.local(question)[0]
+    except TooLargeError:
+        if source.dim:
+            raise
+    settings = replace(route.options.settings, init="auto")
+    overlap = with_product(source, question)
+    top, bottom = (
+        Route(overlap, replace(route.options, settings=settings)).log_z(),
+        route.log_z(),
+    )
+    ratio = Value(top.phase / bottom.phase, top.log - bottom.log)
+    return ratio.scalar(replace(overlap, exponent=0.0), 1, False)
 
 
 def all_terms(
-    route: Route, terms: Any, return_all: bool, normalized: Any
+    routes: Iterable[tuple[Route, list[Any]]],
+    terms: Mapping[Any, Any],
+    return_all: bool,
+    normalized: Any,
 ) -> Any:
     """The sum of the terms' values, or a dict of them."""
-    items = list((terms := as_terms(terms)).items())
-    if return_all:
-        return dict(zip(terms, expectations(route, items, normalized)))
     # as in quimb, a sum comes without the norm
-    scaled = _scaling(route, normalized == "return" or normalized)
-    return scaled(sum(expectations(route, items, True)))
+    scaling = (
+        normalized if return_all else normalized == "return" or normalized
+    )
+    values: dict[Any, Any] = {}
+    for route, keys in routes:
+        items = [(where, terms[where]) for where in keys]
+        values |= zip(keys, expectations(route, items, scaling))
+    return (
+        {k: values[k] for k in terms} if return_all else sum(values.values())
+    )
 
 
 def _scaling(route: Route, normalized: Any) -> Callable[[Any], Any]:

@@ -4,20 +4,20 @@ from __future__ import annotations
 
 import contextlib
 import math
+import numbers
 from collections.abc import Hashable, Iterable, Mapping
 from functools import cached_property
 from typing import Any
 
-import autoray as ar
 import numpy as np
 
-from .._base import backend as bk
-from .._base.backend import Array
-from .._network.arrays import densifier
+from .._auto.constants import MATRIX_ROWS
+from .._environments.groups import Groups
 from .._network.layout import Layout
 from .._network.reduce import lay_out
 from .._network.source import Source
-from .._tasks.measure import Question
+from .._tasks.question import Question
+from .operators import checked, checked_factors, is_product, joined
 
 #: The name of a physical index, and its cell.
 Physical = tuple[Hashable, int]
@@ -37,12 +37,41 @@ class Sites:
         return Question([self._physical(where)], physical=True)
 
     def about_terms(self, terms: Iterable[tuple[Any, Any]]) -> Question:
-        indices, operators = [], []
-        for where, G in terms:
-            indices.append(self._physical(where))
-            size = math.prod(sizes_of(self.source, indices[-1]))
-            operators.append(_operator(G, size, where))
-        return Question(indices, physical=True, operators=operators)
+        indices, operators, products = [], [], set()
+        for k, (where, G) in enumerate(terms):
+            places = self._physical(where)
+            sizes = sizes_of(self.source, places)
+            if is_product(G):
+                factors = checked_factors(G, sizes, where)
+                places = [places[i] for i in factors]
+                rows = math.prod(x.shape[0] for x in factors.values())
+                if rows > MATRIX_ROWS and len(factors) > 1:
+                    products.add(k)
+                G = joined(list(factors.values()), as_matrix=k not in products)
+            else:
+                G = checked(G, [math.prod(sizes)] * 2, where)
+            indices.append(places)
+            operators.append(G)
+        return Question(indices, True, operators, frozenset(products))
+
+    def one(self, site: Any) -> Physical:
+        """The physical index of one site."""
+        if len(places := self._physical(site)) != 1:
+            raise ValueError(
+                f"{site!r} must be one site, with one physical index."
+            )
+        return places[0]
+
+    def every(self) -> list[Any]:
+        """The sites of a finite state, or else the names of their indices."""
+        physical = self.source.physical or ()
+        site: dict[Hashable, Any] = {
+            ix: site for site, ix in self.source.sites.inds.items()
+        }
+        names = [*site, *self.source.indices.names]
+        return [
+            site.get(ix, ix) for ix in dict.fromkeys(names) if ix in physical
+        ]
 
     def _physical(self, where: Any) -> list[Physical]:
         """The physical indices of one site or of several."""
@@ -78,6 +107,52 @@ class Sites:
         return [(k, cell) for k in names if k in (source.physical or ())]
 
 
+class Bonds:
+    """The indices of a flat network."""
+
+    def __init__(self, source: Source, layout: Layout | None = None) -> None:
+        self.source, self.layout = source, layout or lay_out(source)[0]
+
+    def about_terms(self, terms: Iterable[tuple[Any, Any]]) -> Question:
+        indices, tables = [], []
+        for where, table in terms:
+            indices.append(self.named(where))
+            sizes = sizes_of(self.source, indices[-1])
+            tables.append(checked(table, sizes, where, "table").reshape(-1))
+        return Question(indices, False, tables)
+
+    def named(self, inds: Any) -> list[Physical]:
+        """The names and the cells of one index or of several."""
+        layout, labels = self.layout, several(inds, self.layout)
+        named = list(map(self.one, labels))
+        numbers = ((layout.index_number[name], cell) for name, cell in named)
+        if not named or len(Groups(self.source, layout).sized(numbers)) < len(
+            named
+        ):
+            raise ValueError(
+                f"inds must name one or more distinct bonds, not {inds!r}."
+            )
+        return named
+
+    def one(self, label: Any) -> Physical:
+        cell, name = self.layout.split(label)
+        if (
+            not isinstance(name, Hashable)
+            or name not in self.source.indices.number
+        ):
+            raise ValueError(f"The network has no index {name!r}.")
+        return name, cell
+
+    def every(self) -> list[Any]:
+        return self.source.indices.names
+
+
+def several(labels: Any, layout: Layout) -> list[Any]:
+    """A list of labels, from one or from several."""
+    single = isinstance(labels, str | numbers.Integral)
+    return [labels] if single or layout.has_offset(labels) else list(labels)
+
+
 def sizes_of(source: Source, indices: list[Physical]) -> list[int]:
     known = source.indices
     return [int(known.size[known.number[name]]) for name, _ in indices]
@@ -93,21 +168,10 @@ def as_terms(terms: Any) -> Mapping[Any, Any]:
     return terms
 
 
-def _operator(G: Any, size: int, where: Any) -> Array:
-    """A term's operator as a dense matrix, checked."""
-    G = densify() if (densify := densifier(G)) else G
-    if ar.infer_backend(G) not in ("torch", "jax", "autograd"):
-        G = np.asarray(G)
-        G = G if G.dtype.kind in "fc" else G.astype(float)
-    if bk.size(G) != size**2:
-        raise ValueError(
-            f"The operator on {where!r} has shape {tuple(G.shape)}, but "
-            f"those sites need a {size}x{size} matrix."
-        )
-    bk.refuse_transforms([G])
-    if not bk.is_traced(G) and not np.isfinite(bk.to_numpy(G)).all():
-        raise ValueError(
-            f"The operator on {where!r} has NaN or infinite entries. Mend it "
-            "first."
-        )
-    return G.reshape(size, size)
+def site_key(site: Any) -> Any:
+    """A site, or several, in a form that can key a dict."""
+    return (
+        tuple(map(site_key, site))
+        if isinstance(site, list | tuple | np.ndarray)
+        else site
+    )

@@ -45,3 +45,6 @@ SECTOR_NOISE = 500
 #: A link, and a cell that the user names, may reach 1 / this of the radix of
 #: packed offsets, which leaves room to add several.
 LINK_ROOM, LABEL_ROOM = 16, 4
+
+#: A circuit's gate of more entries than this is never cancelled.
+LARGEST_GATE = 2**16

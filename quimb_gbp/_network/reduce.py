@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -100,21 +99,6 @@ def assemble(
     network = Network(layout, tuple(layers), source, recipe, np.array(logs))
     network.require_finite()
     return network
-
-
-def rebuilt(network: Network, tensors: list[Array]) -> Network:
-    """`network` as a function of the user's tensors, on the same scales."""
-    source, arrays = network.source, list(tensors)
-    logs = network.logs.copy()
-    if (gauge := network.diagonal_gauge) is not None:
-        arrays = [x * network.gain(i) for i, x in enumerate(arrays)]
-        np.add.at(logs, (source.layer, source.factor), gauge[1])
-    arrays += [bk.to_double(x) for x in source.arrays[len(arrays) :]]
-    source = replace(source, arrays=arrays)
-    fresh = assemble(source, (network.layout, network.recipe))
-    logs -= fresh.logs
-    layers = tuple(t.scaled(np.exp(log)) for t, log in zip(fresh.layers, logs))
-    return replace(network, source=source, layers=layers)
 
 
 def _centred_cells(source: Source) -> Ints:

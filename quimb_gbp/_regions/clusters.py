@@ -107,6 +107,27 @@ def around(
     return Expansion(clusters.as_sets(), rows.owner, counts)
 
 
+def without(touching: Expansion, skeleton: list[int]) -> Expansion:
+    """Clusters less a skeleton, counted anew. The first row is empty."""
+    rows = touching.clusters
+    rows = rows.where(~np.isin(rows.data, skeleton))
+    used = np.logical_or.accumulate(touching.counts != 0)[:, rows.lengths > 0]
+    rows = rows.take(rows.lengths > 0)
+    first, same = classify(rows.set_hash())
+    rows, counts = rows.take(first), np.zeros((len(used), 0), np.int64)
+    if len(rows):
+        included = [np.bincount(same, step) > 0 for step in used]
+        # these stay where they are, so they are numbered as on a finite
+        # network
+        codes, local = np.unique(rows.data, return_inverse=True)
+        nested = strictly_nested(rows.holding(local), len(codes))
+        counts = _counts(rows, nested, included)
+    counts = np.column_stack([1 - counts.sum(axis=1), counts])
+    kept = np.append(True, counts[:, 1:].any(axis=0))
+    rows = Ragged(np.append(0, rows.ptr), rows.data).take(kept)
+    return Expansion(rows, np.zeros(len(rows), np.int64), counts[:, kept])
+
+
 def smallest_size(layout: Layout, centres: Sequence[list[int]]) -> int:
     """The size at which every centre that can be in a loop is in one."""
     graph, size = Neighbours(layout), 2

@@ -11,8 +11,10 @@ from .._base import backend as bk
 from .._base.backend import Array
 from .._base.clock import overtime
 from .._base.errors import warn
+from .._environments.adjoint import with_pullback
 from .._environments.environment import Environment
-from .measure import Answer, Question, local_values, log_correction
+from .measure import local_values, log_correction
+from .question import Answer, Question
 
 
 def differentiate(
@@ -34,7 +36,7 @@ def differentiate(
         with overtime():
             gradients = environment.gradient()[: len(tensors)]
     if environment.is_series:
-        log, gloops, pull = _followed(environment, question, tensors)
+        log, gloops, pull, _ = _followed(environment, question, tensors)
         assert pull is not None
         with overtime():
             gradients = [a + b for a, b in zip(gradients, pull(np.ones(1)))]
@@ -46,30 +48,30 @@ def _followed(
     environment: Environment, question: Question, tensors: Sequence[Array]
 ) -> Answer:
     """Local values, or the correction to ln Z, as autograd follows them."""
-    from autograd import make_vjp
+    parameters, answers = environment.parameters(), []
+    count = len(parameters)
 
-    count, orders = len(tensors), []
-
-    def values(inputs: Sequence[Array]) -> Array:
-        inputs = list(inputs)
+    def values(inputs: list[Array]) -> Array:
         varied = environment.varied(inputs[:count])
         if question.indices:
-            asked = replace(question, operators=inputs[count:])
-            answer = local_values(varied, asked)
+            # a response has no gradient, which would be a second derivative
+            asked = replace(question, operators=inputs[count:], responds=False)
+            answers.append(local_values(varied, asked))
         else:
-            answer = log_correction(varied)
-        orders.append(answer.gloops)
-        return answer.values
+            answers.append(log_correction(varied))
+        return answers[0].values
 
-    arrays = *tensors, *question.operators
-    inputs = [np.array(bk.to_double(x)) for x in arrays]
-    pull, y = make_vjp(values)(inputs)
-    units = [abs(x).max() for x in inputs[count:]] or 1.0
+    operators = [np.array(bk.to_double(G)) for G in question.operators]
+    y, pull = with_pullback(values, parameters + operators)
+    units = [abs(G).max() for G in operators] or 1.0
 
     def pullback(g: np.ndarray) -> list[np.ndarray]:
         # the linear solver tells rounding error by its size, so fix the scale
         g = bk.convert(np.asarray(g), y)
         scale = float(abs(g * units).max()) or 1.0
-        return [scale * gradient for gradient in pull(g / scale)]
+        pulled = pull(g / scale)
+        gradients = environment.onto_tensors(pulled[:count])
+        gradients = environment.in_users_gauge(gradients)[: len(tensors)]
+        return [scale * x for x in (*gradients, *pulled[count:])]
 
-    return Answer(y, orders[0], pullback)
+    return answers[0]._replace(values=y, pullback=pullback)

@@ -3,6 +3,7 @@
 import math
 import pickle
 import tracemalloc
+import warnings
 
 import autograd
 import jax
@@ -504,3 +505,31 @@ def test_compare_has_planar_rows():
     )
     errors = [row.error for row in table.rows if row.curve == "our planar"]
     assert len(errors) == 4 and errors[0] > errors[-1] < 1e-10
+
+
+def rotated_cell(filled, seed, orthogonal):
+    """Ice (2 bonds filled) or dimers (1), in a scrambled gauge."""
+    G, H = np.random.default_rng(seed).normal(size=(2, 2, 2))
+    if orthogonal:
+        G, H = np.linalg.qr(G)[0], np.linalg.qr(H)[0]
+    rule = 1.0 * (np.indices([2] * 4).sum(0) == filled)
+    inverse = np.linalg.inv
+    a = np.einsum("lrud,la,br,uc,ed->abce", rule, G, inverse(G), H, inverse(H))
+    links = [("r", "l", (1, 0)), ("u", "d", (0, 1))]
+    return qg.UnitCell(qtn.Tensor(a, "lrud"), links)
+
+
+@pytest.mark.parametrize(
+    "case", [(2, 3, True), (2, 1, True), (2, 4, False), (1, 1, False)]
+)
+def test_corners_of_orthogonal_phases_are_no_answer(case):
+    with warnings.catch_warnings(action="ignore"):
+        gbp = qg.GBP(rotated_cell(*case), qg.Planar(8)).run(600, tol=1e-4)
+    truth = (4 / 3) ** 1.5 if case[0] == 2 else 1.338515
+    assert math.exp(gbp.log_z) == pytest.approx(truth, abs=2e-3)
+
+
+def test_a_time_limit_that_suffices_keeps_the_planar_default():
+    tn, info = ising(40, 40, 0.4407), {}
+    tn.contract_gbp(max_time=5, strip_exponent=True, info=info)
+    assert info["regions"] == "planar"

@@ -131,7 +131,7 @@ def test_the_iteration_limit_warns_and_the_run_goes_on():
     gbp = pickle.loads(pickle.dumps(gbp)).run(info=info)
     assert gbp.mdiffs == qg.GBP(tn, "r1").run().mdiffs
     (attempt,) = info.pop("attempts")
-    assert info.pop("max_bond") is None
+    assert (info.pop("max_bond"), info.pop("doubts")) == (None, ())
     assert (attempt["regions"], attempt["status"]) == ("r1", "converged")
     assert info == {
         "converged": True,

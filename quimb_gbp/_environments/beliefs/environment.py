@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from concurrent.futures import Executor
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -17,18 +18,20 @@ from ..._contract.scaled import peak_of
 from ..._messages.kernels.tables.kernel import TableKernel
 from ..._messages.solver import Solution
 from ..._network.network import Network
-from ..._network.reduce import rebuilt
+from ..._network.tiling import Tiling
 from ..._samplers.guided import Guide
 from ..._samplers.indices import on_indices
 from ..._samplers.pooled import pooled_samples
 from ..environment import Draws, Environment, Local
 from ..groups import Group, Opening, Place
+from .again import nudged_solution, tiled_solution
 from .charges import Charges, find_charges
 from .dense import State, dense_state, support_state
 from .gradient import factor_gradients, tensor_gradients
 from .marginals import all_marginals
 from .patches import Patches
 from .response import varied_state
+from .skeleton import ratios
 from .stitch import Stitcher
 
 
@@ -38,6 +41,8 @@ class Beliefs(Environment):
     `varied` gives the user's factors and the dense state as functions of the
     tensors. Otherwise they are those of the `solution`.
     """
+
+    responds = True
 
     def __init__(
         self, solution: Solution, varied: tuple[Network, State] | None = None
@@ -49,6 +54,8 @@ class Beliefs(Environment):
         self.layout = self.network.layout
         #: whether the regions are those of plain BP
         self.is_bp = setup.kernel.wiring.region_graph.bethe
+        # GBP's linear equation takes ten times as long as its own sweeps
+        self.can_be_nudged = not self.is_bp
 
     def log_z(self) -> complex:
         return self.solution.outcome.log_z
@@ -62,7 +69,7 @@ class Beliefs(Environment):
 
     def closed(self, group: Group, extra: set[Place]) -> Array:
         """A group in the regions around it, and around `extra` factors."""
-        array = self._patches.closed(group, extra)
+        array = self.patches.closed(group, extra)
         # plain BP is left to break the symmetry of a state, as quimb's does
         if group.opening is Opening.CUT and not self.is_bp and self._charges:
             allowed = self._charges.in_density_matrix(self.groups, group)
@@ -72,16 +79,64 @@ class Beliefs(Environment):
             return array
         return array * bk.convert(allowed, array)
 
+    def ratios(self, groups: Sequence[Group]) -> list[Local]:
+        return [Local.of(ratios(self.patches, g, [set()])) for g in groups]
+
+    def is_far(self, group: Group) -> bool:
+        stitcher = self.stitcher
+        codes: Any = [self.layout.index_code(*i) for i in group.indices]
+        if None not in codes and stitcher.parent_with(codes):
+            return False
+        ends = [stitcher.centre(self.groups, [i]) for i in group.indices]
+        return not all(stitcher.are_near(ends[0], other) for other in ends)
+
+    def supercell(self, shape: tuple[int, ...]) -> tuple[Beliefs, Tiling]:
+        arrays = [bk.to_double(x) for x in self.source.arrays]
+        tiling = Tiling(replace(self.source, arrays=arrays), shape)
+        return Beliefs(tiled_solution(self.solution, tiling)), tiling
+
+    def nudged(self, tensors: list[Array]) -> Beliefs:
+        return Beliefs(nudged_solution(self.solution, tensors))
+
+    def index_matrices(
+        self, indices: Iterable[Place], physical: bool
+    ) -> list[np.ndarray]:
+        if physical:
+            return super().index_matrices(indices, physical)
+        marginals, names = self.marginals(), self.layout.names
+        return [marginals[names[i]] for i, _ in indices]
+
     def gradient(self) -> list[np.ndarray]:
-        return tensor_gradients(self.network, factor_gradients(self.solution))
+        by_factor = factor_gradients(self.solution)
+        return self.in_users_gauge(tensor_gradients(self.network, by_factor))
 
     def marginals(self) -> dict[Hashable, np.ndarray]:
         return all_marginals(self.solution)
 
-    def varied(self, tensors: list[Array]) -> Beliefs:
-        network = rebuilt(self.network, tensors)
+    def parameters(self) -> list[np.ndarray]:
+        """The tensors, and then each layer of the factors that they make."""
+        dtype = bk.to_double(self.source.like).dtype
+        layers = (bk.to_double(stacks.data) for stacks in self.network.layers)
+        return [*super().parameters(), *(x.astype(dtype) for x in layers)]
+
+    def varied(self, parameters: list[Array]) -> Beliefs:
+        count = len(self.source.arrays)
+        source = replace(self.source, arrays=parameters[:count])
+        network = replace(
+            self.network.holding(parameters[count:]), source=source
+        )
         state = varied_state(self.solution, network)
         return Beliefs(self.solution, (network, state))
+
+    def onto_tensors(self, gradients: list[np.ndarray]) -> list[np.ndarray]:
+        count = len(self.source.arrays)
+        indirect = tensor_gradients(self.network, gradients[count:])
+        return [a + b for a, b in zip(gradients, indirect)]
+
+    def in_users_gauge(self, gradients: list[np.ndarray]) -> list[np.ndarray]:
+        if self.network.diagonal_gauge is None:
+            return gradients
+        return [x * self.network.gain(i) for i, x in enumerate(gradients)]
 
     def sample(
         self, count: int, rng: np.random.Generator, executor: Executor | None
@@ -112,7 +167,8 @@ class Beliefs(Environment):
         return Stitcher(self.solution.setup.kernel.wiring)
 
     @cached_property
-    def _patches(self) -> Patches:
+    def patches(self) -> Patches:
+        """Makes the small network around any factors."""
         solution = self.solution
         state = self._varied or dense_state(solution)
         like = bk.detach(self.network.like) if self._varied else solution.like

@@ -46,19 +46,21 @@ def tensor_gradients(
     gradients: list[Any] = [None] * len(source.arrays)
     for layer, stacks in enumerate(network.layers):
         outside, scales = stacks.holding(by_factor[layer]), network.logs[layer]
+        with np.errstate(over="ignore"):
+            inverses = np.exp(-scales)
         for f, members in enumerate(recipe.members(source, layer).rows()):
             if recipe.plain[f]:
                 shape = source.arrays[members[0]].shape
-                parts = [outside[f].reshape(shape) / np.exp(scales[f])]
-            else:
-                terms = closed_factor(network, f, members, outside[f])
-                tree, leaves, _ = planned_terms(terms, {})
-                parts = leaf_gradients(Passes(tree, leaves, np.inf))
-            for i, gradient in zip(members, parts):
-                gradients[i] = gradient
-    if network.diagonal_gauge is not None:
-        return [x * network.gain(i) for i, x in enumerate(gradients)]
-    return gradients
+                gradients[members[0]] = outside[f].reshape(shape) * inverses[f]
+                continue
+            terms = closed_factor(network, f, members, outside[f])
+            tree, leaves, _ = planned_terms(terms, {})
+            passes = Passes(tree, leaves, np.inf)
+            for i, x in zip(members, leaf_gradients(passes, scales[f])):
+                gradients[i] = x
+    if bk.is_complex(source.like):
+        return gradients
+    return [x.real for x in gradients]
 
 
 def closed_factor(

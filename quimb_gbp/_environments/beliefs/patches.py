@@ -39,26 +39,33 @@ class Patches:
     ) -> None:
         self.state, self.gauge, self.groups = state, gauge, groups
         self.layout, self.stitcher = groups.layout, Stitcher(state.wiring)
-        self._like, self._budget = like, budget
+        self.like, self.budget = like, budget
         self._members = Ragged.groups(self.layout.tensor_factor)
 
     def closed(self, group: Group, extra: set[Place]) -> Array:
         """The group's contraction, in a patch with `extra` factors too."""
-        factor, stitcher = self.layout.tensor_factor, self.stitcher
-        wanted = {(int(factor[i]), cell) for i, cell in group.inside}
+        stitcher = self.stitcher
         if group.opening is Opening.SHOWN:
             codes: Any = [self.layout.index_code(*i) for i in group.indices]
             plain = not (None in codes or self.gauge or extra)
             if plain and (parent := stitcher.parent_with(codes)):
-                terms = self._terms(stitcher.of_parents([parent]))
+                terms = self.terms(stitcher.of_parents([parent]))
                 return self._contract(terms, group.output)
-            inner = [i for i, k in zip(group.indices, codes) if k is None]
-            wanted = stitcher.centre(self.groups, inner)
-            wanted |= stitcher.covering(set(codes) - {None})
-        terms = self._terms(stitcher.around(wanted | extra), wanted, group)
+        wanted = self.factors_of(group)
+        terms = self.terms(stitcher.around(wanted | extra), wanted, group)
         return self._contract(terms, group.output)
 
-    def _terms(
+    def factors_of(self, group: Group) -> set[Place]:
+        """The factors that a group changes, or a few that hold its indices."""
+        if group.opening is not Opening.SHOWN:
+            factor = self.layout.tensor_factor
+            return {(int(factor[i]), cell) for i, cell in group.inside}
+        codes: Any = [self.layout.index_code(*i) for i in group.indices]
+        inner = [i for i, k in zip(group.indices, codes) if k is None]
+        centre = self.stitcher.centre(self.groups, inner)
+        return centre | self.stitcher.covering(set(codes) - {None})
+
+    def terms(
         self,
         patch: Patch,
         wanted: Collection[Place] = (),
@@ -124,7 +131,7 @@ class Patches:
         patch, within = stitcher.of_parents([parent]), set(codes)
         outer = {f for f in patch.factors if set(stitcher.scope(f)) - within}
         axes = self._axes(codes)
-        terms = self._terms(patch._replace(factors=outer))
+        terms = self.terms(patch._replace(factors=outer))
         return self._contract(terms, axes), list(axes)
 
     def _is_changed(self, code: int) -> bool:
@@ -149,7 +156,7 @@ class Patches:
         self, terms: list[Term], output: dict[Hashable, int]
     ) -> Array:
         terms = terms or [(np.ones(()), ())]
-        terms = [(bk.convert(x, self._like), labels) for x, labels in terms]
+        terms = [(bk.convert(x, self.like), labels) for x, labels in terms]
         if len(terms) > c.UNSCALED_TERMS:
-            return contract_terms(terms, output, self._budget)[0]
-        return contract_plainly(terms, output, self._budget)
+            return contract_terms(terms, output, self.budget)[0]
+        return contract_plainly(terms, output, self.budget)

@@ -57,6 +57,26 @@ class Stitcher:
     def factors_at(self, code: int) -> list[Place]:
         return self._at(code, self._factors_at, len(self.graph.layout.scopes))
 
+    def neighbours(self, factor: Place) -> list[Place]:
+        """The factors that share a variable with one, itself included."""
+        return [f for k in self.scope(factor) for f in self.factors_at(k)]
+
+    def are_near(self, these: set[Place], those: set[Place]) -> bool:
+        """Whether two sets of factors touch, or lie across a square."""
+        a, b = (
+            {f for x in s for f in self.neighbours(x)} for s in (these, those)
+        )
+        return bool(a & those) or len(a & b) > 1
+
+    def is_connected(self, factors: set[Place]) -> bool:
+        """Whether paths within some factors join them all."""
+        reached = [min(factors)]
+        for factor in reached:
+            reached += factors.intersection(self.neighbours(factor)) - {
+                *reached
+            }
+        return len(reached) == len(factors)
+
     def parents_at(self, code: int) -> list[Place]:
         return self._at(code, self._parents_at, len(self.graph.parents))
 
@@ -163,10 +183,7 @@ class Stitcher:
             queue, end = deque(came), None
             while queue and end is None:
                 here = queue.popleft()
-                near = [
-                    f for k in self.scope(here) for f in self.factors_at(k)
-                ]
-                new = {f: here for f in near if f not in came}
+                new = {f: here for f in self.neighbours(here) if f not in came}
                 came |= new
                 queue.extend(new)
                 end = next((f for f in new if f in rest), None)

@@ -6,13 +6,14 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-from ..._base.ragged import Ragged
+from ..._base.ragged import Ints, Ragged
 from ..._regions import clusters
 from ..._regions.builders import Builder, of_factors
 from ..._regions.clusters import Expansion
 from ..._regions.named import listed_factors
 from ..._regions.sets import contained
 from ..beliefs.environment import Beliefs
+from ..groups import Place
 
 
 @dataclass(frozen=True)
@@ -60,6 +61,26 @@ class ClusterChoice:
             parts = [clusters.around(layout, c, [smallest(c)]) for c in each]
         return Expansion.join(parts)
 
+    def joins(self, beliefs: Beliefs, centre: set[Place]) -> bool:
+        """Whether the smallest clusters around some factors join them."""
+        stitcher, count = beliefs.stitcher, len(beliefs.layout.scopes)
+        if sizes := [size for size in self.sizes if size]:
+            return len(stitcher.around(centre).factors) <= sizes[0]
+        rows = self.around(beliefs, [_codes(centre, count)]).clusters.rows()
+        return any(stitcher.is_connected(_places(row, count)) for row in rows)
+
+    def beside(
+        self, beliefs: Beliefs, skeleton: set[Place]
+    ) -> tuple[list[set[Place]], Ints]:
+        """What each cluster that touches some factors adds, and its counts."""
+        count = len(beliefs.layout.scopes)
+        codes = _codes(skeleton, count)
+        touching = self.around(beliefs, [[code] for code in codes])
+        extras = clusters.without(touching, codes)
+        return [
+            _places(row, count) for row in extras.clusters.rows()
+        ], extras.counts
+
     def _variables(self, beliefs: Beliefs) -> Ragged:
         if isinstance(self.given, Builder):
             return self.given._build(beliefs.layout, beliefs.budget)
@@ -75,3 +96,11 @@ class ClusterChoice:
         cell = inside.shift // layout.count
         codes = inside.inner + len(layout.scopes) * cell
         return Ragged.from_pairs(inside.outer, codes, len(regions))
+
+
+def _codes(places: set[Place], count: int) -> list[int]:
+    return sorted(factor + count * cell for factor, cell in places)
+
+
+def _places(codes: Ints, count: int) -> set[Place]:
+    return {(code % count, code // count) for code in codes.tolist()}

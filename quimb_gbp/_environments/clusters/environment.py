@@ -12,11 +12,14 @@ import numpy as np
 
 from ..._base import backend as bk
 from ..._base.backend import Array
+from ..._base.errors import TooWide
 from ..._base.ragged import Ragged, pointers
+from ..._network.tiling import Tiling
 from ..._regions.clusters import Expansion
 from ..beliefs.environment import Beliefs
+from ..beliefs.skeleton import Skeleton, ratios
 from ..environment import Environment, Local
-from ..groups import Group, Opening
+from ..groups import Group, Opening, Place
 from .choice import ClusterChoice
 from .evaluate import Workers, evaluate
 from .on_bp import on_bp, row_sums
@@ -30,6 +33,8 @@ class Clusters(Environment):
     With counting numbers c, ``Z = Z_beliefs * prod (Z_cluster) ** c``. Each
     order has the clusters up to one size of the `choice`.
     """
+
+    responds = True
 
     def __init__(
         self,
@@ -49,11 +54,34 @@ class Clusters(Environment):
     def gradient(self) -> list[np.ndarray]:
         return self._beliefs.gradient()
 
-    def varied(self, tensors: list[Array]) -> Clusters:
+    def is_far(self, group: Group) -> bool:
+        return self._beliefs.is_far(group)
+
+    def supercell(self, shape: tuple[int, ...]) -> tuple[Clusters, Tiling]:
+        if isinstance(self._choice.given, list):
+            raise ValueError(
+                "Correlations on a unit cell take no list of clusters. Give "
+                "gloops as a size or a builder."
+            )
+        beliefs, tiling = self._beliefs.supercell(shape)
+        return Clusters(
+            beliefs, self._choice, self.combine, self._workers
+        ), tiling
+
+    def parameters(self) -> list[np.ndarray]:
+        return self._beliefs.parameters()
+
+    def varied(self, parameters: list[Array]) -> Clusters:
         # a gradient cannot be followed into another process
         workers = replace(self._workers, executor=None)
-        beliefs = self._beliefs.varied(tensors)
+        beliefs = self._beliefs.varied(parameters)
         return Clusters(beliefs, self._choice, self.combine, workers)
+
+    def onto_tensors(self, gradients: list[np.ndarray]) -> list[np.ndarray]:
+        return self._beliefs.onto_tensors(gradients)
+
+    def in_users_gauge(self, gradients: list[np.ndarray]) -> list[np.ndarray]:
+        return self._beliefs.in_users_gauge(gradients)
 
     def log_corrections(self) -> Array:
         return self._log_corrections
@@ -85,9 +113,51 @@ class Clusters(Environment):
             return counts @ logs
 
     def around(self, groups: Sequence[Group]) -> list[Local]:
+        centre = self._beliefs.stitcher.centre
+        places = [centre(self.groups, group.indices) for group in groups]
+        joined = [k for k, p in enumerate(places) if self._joins(p)]
+        pairs = [(groups[k], places[k]) for k in joined]
+        direct = dict(
+            zip(joined, self._in_clusters(*zip(*pairs)) if pairs else ())
+        )
+        return [
+            direct.get(k) or self._along_paths(group)
+            for k, group in enumerate(groups)
+        ]
+
+    def ratios(self, groups: Sequence[Group]) -> list[Local]:
+        if not self._beliefs.is_bp:
+            raise TooWide
+        patches, found = self._beliefs.patches, []
+        for group in groups:
+            skeleton = patches.stitcher.around(
+                patches.factors_of(group)
+            ).factors
+            extras, counts = self._choice.beside(self._beliefs, skeleton)
+            found.append(Local(ratios(patches, group, extras), counts))
+        return found
+
+    def _joins(self, centre: set[Place]) -> bool:
+        """Whether the smallest clusters hold a path between some factors."""
+        beliefs = self._beliefs
+        # stitched regions bring their own paths
+        if not beliefs.is_bp or beliefs.stitcher.is_connected(centre):
+            return True
+        return self._choice.joins(beliefs, centre)
+
+    def _along_paths(self, group: Group) -> Local:
+        """A group with paths that join it, and with each loop beside those."""
+        patches = self._beliefs.patches
+        skeleton = Skeleton(patches, group, patches.like)
+        extras, counts = self._choice.beside(self._beliefs, skeleton.factors)
+        rows = [skeleton.closed(extra)[0] for extra in extras]
+        return Local(bk.stack_rows(rows), counts, joined=False)
+
+    def _in_clusters(
+        self, groups: Sequence[Group], places: Sequence[set[Place]]
+    ) -> list[Local]:
+        """Groups in the clusters that hold their factors, at `places`."""
         beliefs, factors = self._beliefs, len(self.layout.scopes)
-        centre = beliefs.stitcher.centre
-        places = (centre(self.groups, group.indices) for group in groups)
         centres = [sorted(f + factors * cell for f, cell in p) for p in places]
         expansion = self._choice.around(beliefs, centres)
         members = Ragged.groups(expansion.owner).rows()

@@ -53,7 +53,10 @@ class Leaves:
         return Leaves(self.blocks(ids), len(self.kind))
 
     def halves(self, ids: Ints) -> Sequence[Array]:
-        """Some leaves as kets and bras, if a family keeps those apart."""
+        """``[ket, bra]`` of some leaves, on (leaf, open axes, shared axis).
+
+        The ket has absorbed the messages on the other axes.
+        """
         raise NotImplementedError
 
 

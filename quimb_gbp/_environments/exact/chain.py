@@ -17,6 +17,7 @@ from ..._contract.scaled import contract_terms
 from ..._network.source import Source
 from .. import constants as c
 from ..adjoint import fixed_point
+from ..environment import decay_length
 
 
 def bond_label(source: Source, index: int | Ints, cell: int) -> Any:
@@ -66,6 +67,8 @@ class Spectrum(NamedTuple):
     tied: bool
     value: complex
     log: float
+    #: the correlation length in cells, from the second eigenvalue
+    length: float
 
 
 def spectrum(source: Source) -> Spectrum:
@@ -75,7 +78,8 @@ def spectrum(source: Source) -> Spectrum:
     sizes = abs(np.append(values, 0))
     tied = sizes[1] > (1 - c.TIE) * sizes[0]
     tied |= sizes[0] > 0 and abs((left * right).sum()) < c.DEFECTIVE
-    return Spectrum((left, right), bool(tied), complex(values[0]), log)
+    length = math.inf if tied else decay_length(sizes[1] / (sizes[0] or 1))
+    return Spectrum((left, right), bool(tied), complex(values[0]), log, length)
 
 
 def varied_end(source: Source, end: np.ndarray, side: int) -> Array:

@@ -10,6 +10,7 @@ from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
+import autoray as ar
 import numpy as np
 
 from ..._base import backend as bk
@@ -65,11 +66,33 @@ class Exact(Environment):
     def around(self, groups: Sequence[Group]) -> list[Local]:
         return [Local.of(self._closed(group)) for group in groups]
 
-    def gradient(self) -> list[np.ndarray]:
-        return leaf_gradients(self._stretch(1)[0])
+    def ratios(self, groups: Sequence[Group]) -> list[Local]:
+        arrays = [x for group in groups for x, _ in group.inside.values()]
+        source, dtype = self.source, bk.promoted(self.source.like, arrays)
+        if dtype != ar.get_dtype_name(source.like):
+            source = replace(
+                source, arrays=[bk.as_complex(x) for x in source.arrays]
+            )
+            return Exact(source, self.budget, self._tree, self._ends).ratios(
+                groups
+            )
+        values = []
+        for group in groups:
+            a, log_a = self._contracted(group)
+            b, log_b = self._contracted(self.groups.plain(group))
+            values.append(a / b * math.exp(min(log_a - log_b, c.LARGEST_LOG)))
+        return list(map(Local.of, values))
 
-    def varied(self, tensors: list[Array]) -> Exact:
-        source, ends = replace(self.source, arrays=tensors), []
+    def correlation_length(self, axis: int) -> float:
+        return self._spectrum.length
+
+    def gradient(self) -> list[np.ndarray]:
+        passes = self._stretch(1)[0]
+        value, log = passes.total()
+        return leaf_gradients(passes, cmath.log(value) + log)
+
+    def varied(self, parameters: list[Array]) -> Exact:
+        source, ends = replace(self.source, arrays=parameters), []
         for side in (0, 1) if source.dim else ():
             ends.append(varied_end(source, self._spectrum.ends[side], side))
         return Exact(source, self.budget, self._tree, ends)
@@ -83,7 +106,11 @@ class Exact(Environment):
         return Draws(values, np.full(count, 1 / count), self.log_z().real)
 
     def _closed(self, group: Group) -> Array:
-        """The whole network, with the group in place of its tensors."""
+        array = self._contracted(group)[0]
+        return bk.convert(array / (peak_of(array) or 1.0), self.source.like)
+
+    def _contracted(self, group: Group) -> tuple[Array, float]:
+        """The network with the group in place, and its log scale."""
         layout, tensors = self.layout, len(self.source.tids)
         cells = [cell for _, cell in group.inside]
         first = min(cells)
@@ -101,11 +128,11 @@ class Exact(Environment):
             for (i, cell), (x, labels) in group.inside.items()
         }
         output = {renamed(k): size for k, size in group.output.items()}
-        array = passes.varied(changes, output)[0]
+        array, log = passes.varied(changes, output)
         if bk.is_complex(array):
             # a real chain can have complex ends, whose phase this takes out
             array = array / bk.phase(passes.total()[0])
-        return bk.convert(array / (peak_of(array) or 1.0), self.source.like)
+        return array, log
 
     def _stretch(self, cells: int) -> tuple[Passes, dict[Hashable, int]]:
         """The passes over so many cells, and their number for each bond."""

@@ -36,6 +36,9 @@ SPARE_VECTORS = 6
 BROADENING = 1e-4
 #: A derivative leaves out directions whose weight is below this share.
 WEIGHTLESS = 1e-11
+#: The cosine between the plane's two halves must exceed this many residuals,
+#: within these limits. Square ice in a rotated gauge needs this.
+RESOLVED, ORTHOGONAL = 100, (1e-10, 1e-2)
 #: A start for the corners is the end of this many sweeps of BP.
 START_SWEEPS = 30
 #: The push of this relative size comes after so many sweeps.
@@ -66,3 +69,9 @@ WINDING_FACTOR, WINDING_POWER = 2.0, 0.6
 #: Corners wander if so many sweeps do not bring the lowest residual down to
 #: this share of itself, and it does not steadily change by that share a sweep.
 PATIENCE, PROGRESS, STEADY = 30, 0.99, 1e-5
+#: So many eigenvalues of a row's transfer matrix are found, by a dense method
+#: up to that many rows. Those closer than the last number are a multiplet.
+LEVELS, DENSE_ROWS, MULTIPLET = 8, 150, 0.01
+#: For a second correlation length, the bond is cut to this share and swept so
+#: many times. The extrapolation is trusted up to that share of the value.
+SMALLER_BOND, RESETTLING, LONGEST_EXTRAPOLATION = 0.6, 30, 0.5

@@ -149,7 +149,7 @@ class Corners:
     @cached_property
     def log_z(self) -> complex:
         """For one cell: the sum over sites, less bonds, plus plaquettes."""
-        values, inverses = [], []
+        values, inverses, cosines = [], [], []
         for point in self.grid.points:
             west, east = self.half(WEST, point), self.half(EAST, point)
             top, bottom = (
@@ -161,10 +161,13 @@ class Corners:
             y = (y @ bottom.transpose(1, 2, 0)).sum(0)
             values.append(y.ravel() @ east.transpose(1, 0, 2).ravel())
             for k in (EAST, SOUTH):
-                other = self.half(k + 2, neighbour(point, k))
-                inverses.append(
-                    (self.half(k, point) * other.transpose(2, 1, 0)).sum()
+                halves = (
+                    self.half(k, point),
+                    self.half(k + 2, neighbour(point, k)),
                 )
+                inverses.append((halves[0] * halves[1].T).sum())
+                norms = math.prod(map(np.linalg.norm, halves))
+                cosines.append(abs(inverses[-1]) / (norms or 1.0))
             ring, at = [], neighbour(neighbour(point, EAST), SOUTH)
             for k in range(4):
                 ring.append(self.corners[self.key(k, at)])
@@ -172,6 +175,9 @@ class Corners:
             values.append(np.trace(reduce(np.matmul, ring)))
         if not all(values):
             return complex(-math.inf)
+        # halves that are orthogonal, within their own error, are of two phases
+        if min(cosines) < np.clip(c.RESOLVED * self.residual, *c.ORTHOGONAL):
+            return complex(math.nan)
         with np.errstate(divide="ignore", invalid="ignore"):
             logs = [
                 np.log(np.array(x, complex)).sum() for x in (values, inverses)

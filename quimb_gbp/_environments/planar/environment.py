@@ -13,8 +13,11 @@ import numpy as np
 from ..._base import backend as bk
 from ..._base.backend import Array
 from ..._base.budget import Budget
+from ..._base.errors import TooWide
 from ..._contract.product import onto
 from ..._regions.grid import Point
+from ..adjoint import with_pullback
+from ..constants import LARGEST_LOG
 from ..environment import Environment, Local
 from ..groups import Group
 from . import constants as c
@@ -23,8 +26,8 @@ from .lattice import Lattice
 from .response import varied_corners
 from .rows import Boundaries, Sum
 from .site import EAST, NORTH, Site
-from .strip import Strip, turned
-from .torus import winding_loops
+from .strip import Closed, Strip, turned
+from .transfer import correlation_length, winding_loops
 
 
 class Plane(Environment):
@@ -52,43 +55,54 @@ class Plane(Environment):
         """Which direction to call up, for a group of this extent."""
 
     def around(self, groups: Sequence[Group]) -> list[Local]:
-        opened = [self.lattice.opened(group) for group in groups]
-        sites = [{p: site for p, (site, _) in x.items()} for x in opened]
-        locals_ = []
-        for group, where, (x, points) in zip(
-            groups, opened, self._closed(sites)
+        return [Local.of(x) for x, _ in self._contracted(groups)]
+
+    def ratios(self, groups: Sequence[Group]) -> list[Local]:
+        if self.lattice.grid.is_torus:
+            # a long product could wind around it, which corners cannot show
+            raise TooWide
+        pairs = zip(
+            self._contracted(groups),
+            self._contracted(list(map(self.groups.plain, groups))),
+        )
+        return [
+            Local.of(a / b * math.exp(min(log_a - log_b, LARGEST_LOG)))
+            for (a, log_a), (b, log_b) in pairs
+        ]
+
+    def _contracted(
+        self, groups: Sequence[Group]
+    ) -> list[tuple[Array, float]]:
+        """Each group on its own axes, and the log of its scale."""
+        opened, found = list(map(self.lattice.opened, groups)), []
+        closed = self._closed([sites for sites, _, _ in opened])
+        for group, (_, at, scale), (x, points, log) in zip(
+            groups, opened, closed
         ):
-            axes = {
-                k: n for point in points for k, n in where[point][1].items()
-            }
+            axes = {k: n for point in points for k, n in at[point].items()}
             term = x.reshape([*axes.values()]), [*axes]
-            locals_.append(Local.of(onto(term, group.output)))
-        return locals_
+            found.append((onto(term, group.output), log + scale))
+        return found
 
     def gradient(self) -> list[np.ndarray]:
         """ln Z is stationary in the boundaries, so they are held fixed."""
-        from autograd import make_vjp
 
-        def log_z(arrays: Sequence[Array]) -> Array:
-            sites = self._rebuilt(list(arrays)).sites
+        def log_z(arrays: list[Array]) -> Array:
+            sites = self._rebuilt(arrays).sites
             closed = self._closed(
                 [{p: sites[p]} for p in self.lattice.grid.members]
             )
-            return sum(x.sum() / bk.detach(x).sum() for x, _ in closed)
+            return sum(x.sum() / bk.detach(x).sum() for x, _, _ in closed)
 
-        arrays = [np.array(bk.to_double(x)) for x in self.source.arrays]
-        pull, total = make_vjp(log_z)(arrays)
-        return list(pull(np.ones_like(total)))
+        total, pull = with_pullback(log_z, self.parameters())
+        return pull(np.ones_like(total))
 
     def _rebuilt(self, tensors: list[Array]) -> Lattice:
         """The lattice of other tensors, in the same gauge."""
-        arrays = tensors + self.source.arrays[len(tensors) :]
-        source, lattice = replace(self.source, arrays=arrays), self.lattice
+        source, lattice = replace(self.source, arrays=tensors), self.lattice
         return Lattice(source, lattice.grid, lattice.gauges)
 
-    def _closed(
-        self, groups: list[dict[Point, Site]]
-    ) -> list[tuple[Array, list[Point]]]:
+    def _closed(self, groups: list[dict[Point, Site]]) -> list[Closed]:
         """Each set of opened sites, closed, and the point of each axis."""
         boxes = list(map(self._box, groups))
         results, strip, latest = {}, None, None
@@ -102,11 +116,9 @@ class Plane(Environment):
                 )
             points = {strip.place(p): p for p in groups[k]}
             sites = {place: groups[k][p] for place, p in points.items()}
-            x, places = strip.closed(sites, self.bond, self.budget)
-            results[k], latest = (
-                (x, [points[place] for place in places]),
-                shared,
-            )
+            x, places, log = strip.closed(sites, self.bond, self.budget)
+            results[k] = Closed(x, [points[place] for place in places], log)
+            latest = shared
         return [results[k] for k in range(len(groups))]
 
     def _box(
@@ -154,8 +166,10 @@ class OpenPlane(Plane):
     def truncation(self) -> float:
         return self.sum.loss / len(self.lattice.sites)
 
-    def varied(self, tensors: list[Array]) -> OpenPlane:
-        return OpenPlane(self._rebuilt(tensors), self.bond, self.budget, self)
+    def varied(self, parameters: list[Array]) -> OpenPlane:
+        return OpenPlane(
+            self._rebuilt(parameters), self.bond, self.budget, self
+        )
 
     @property
     def sum(self) -> Sum:
@@ -189,7 +203,7 @@ class PeriodicPlane(Plane):
         self, lattice: Lattice, corners: Corners, budget: Budget
     ) -> None:
         super().__init__(lattice, corners.bond, budget)
-        self.corners = corners
+        self.corners, self.responds = corners, lattice.grid.is_torus
 
     def log_z(self) -> complex:
         return self.corners.log_z + self.lattice.log_scale
@@ -204,10 +218,13 @@ class PeriodicPlane(Plane):
     def truncation(self) -> float:
         return max(x.dropped for x in self.corners.projectors.values())
 
-    def varied(self, tensors: list[Array]) -> PeriodicPlane:
-        lattice = self._rebuilt(tensors)
+    def varied(self, parameters: list[Array]) -> PeriodicPlane:
+        lattice = self._rebuilt(parameters)
         corners = varied_corners(self.corners, lattice.sites)
         return PeriodicPlane(lattice, corners, self.budget)
+
+    def correlation_length(self, axis: int) -> float | None:
+        return correlation_length(self.corners, axis)
 
     def _up(self, height: int, width: int) -> int:
         return NORTH if height <= width else EAST

@@ -75,8 +75,8 @@ class Lattice:
 
     def opened(
         self, group: Group
-    ) -> dict[Point, tuple[Site, dict[Hashable, int]]]:
-        """The sites that a group changes, and their open axes."""
+    ) -> tuple[dict[Point, Site], dict[Point, dict[Hashable, int]], float]:
+        """The sites that a group changes, their open axes and log scale."""
         changes: dict[Point, dict[Place, Any]] = defaultdict(dict)
         unseen, first = dict(group.output), self.point_of(min(group.inside))
         for place, term in group.inside.items():
@@ -87,15 +87,13 @@ class Lattice:
             axes = {k: unseen.pop(k) for k in labels if k in unseen}
             point = self.grid.nearest(self.point_of(place), first)
             changes[point][place] = term, axes
-        sites = {}
+        sites, axes_at, total = {}, {}, 0.0
         for point, changed in changes.items():
-            jobs, axes = self._jobs(point, changed)
-            arrays = [self._merged([job])[0][0] for job in jobs]
-            sites[point] = (
-                self._site(self.grid.wrap(point)[0], arrays)[0],
-                axes,
-            )
-        return sites
+            jobs, axes_at[point] = self._jobs(point, changed)
+            arrays, log = self._merged(jobs)
+            sites[point], scale = self._site(self.grid.wrap(point)[0], arrays)
+            total += log + scale
+        return sites, axes_at, total
 
     def _jobs(
         self, point: Point, changes: Changes

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,6 +18,16 @@ from ..._regions.grid import Point
 from . import constants as c
 from .boundary import BoundaryState, advanced
 from .site import Site, absorb, normalised
+
+
+class Closed(NamedTuple):
+    """A strip, contracted."""
+
+    array: Array
+    #: the place of each axis
+    places: Any
+    #: the log of its scale, up to a term that the opened sites do not change
+    log: float
 
 
 def turned(point: Point, up: int) -> Point:
@@ -61,8 +71,8 @@ class Strip:
 
     def closed(
         self, opened: Mapping[Point, Site], bond: int, budget: Budget
-    ) -> tuple[Array, Any]:
-        """The strip with some sites replaced, and the place of each axis.
+    ) -> Closed:
+        """The strip with some sites replaced.
 
         Rows that are too many to be carried along exactly are first absorbed
         into the top, up to `bond`.
@@ -100,27 +110,34 @@ class Strip:
             opened, range(first, middle), range(last, middle - 1, -1)
         )
 
-    def _exactly(self, opened: Mapping[Point, Site], *ways: range) -> Term:
+    def _exactly(self, opened: Mapping[Point, Site], *ways: range) -> Closed:
         """From each end, through some columns, to where the two meet."""
-        left = self._end(1, ways[0].start)
-        right = self._end(-1, len(self.top) - 1 - ways[1].start)
-        for column in ways[0]:
-            left = self._through(left, column, 1, opened)
-        for column in ways[1]:
-            right = self._through(right, column, -1, opened)
-        return product(left, right, opened)
+        ends = [
+            self._end(1, ways[0].start),
+            self._end(-1, len(self.top) - 1 - ways[1].start),
+        ]
+        total = 0.0
+        for side, columns in enumerate(ways):
+            for column in columns:
+                ends[side], log = self._through(
+                    ends[side], column, columns.step, opened
+                )
+                total += log
+        return Closed(*product(ends[0], ends[1], opened), total)
 
     def _end(self, way: int, columns: int) -> Term:
         """So many columns from the left (1) or from the right (-1)."""
         ends, order = self._ends[way], range(len(self.top))[::way]
         while len(ends) <= columns:
-            ends.append(self._through(ends[-1], order[len(ends) - 1], way, {}))
+            ends.append(
+                self._through(ends[-1], order[len(ends) - 1], way, {})[0]
+            )
         return ends[columns]
 
     def _through(
         self, term: Term, column: int, way: int, opened: Mapping[Point, Site]
-    ) -> Term:
-        """An environment with one more column."""
+    ) -> tuple[Term, float]:
+        """An environment with one more column, and the log of its scale."""
         check_time()
         top, bottom = self.top[column], self.bottom[column]
         term = _joined(term, top, ["top", "bond", "new"][::way], "top")
@@ -136,17 +153,19 @@ class Strip:
         x, labels = _joined(
             term, bottom, ["new", "bond", "bottom"][::way], "bottom"
         )
-        return normalised(x)[0], labels
+        x, log = normalised(x)
+        return (x, labels), log
 
-    def _absorbed(self, opened: Mapping[Point, Site], bond: int) -> Term:
+    def _absorbed(self, opened: Mapping[Point, Site], bond: int) -> Closed:
         """`closed` by way of a top that carries the open axes on its bonds."""
-        top, left = self.top, (self.up + 3) % 4
+        top, left, total = self.top, (self.up + 3) % 4, 0.0
         rows = [
             [opened.get((i, j), site) for j, site in enumerate(row)]
             for i, row in enumerate(self.rows)
         ]
         for row in rows[:-1]:
-            top = advanced(top, row, self.up, bond)[0]
+            top, log = advanced(top, row, self.up, bond)
+            total += log
         # x[l, a, (open, b)], where later open axes come first
         x = np.ones((1, 1, 1))
         order: list[Point] = []
@@ -160,13 +179,15 @@ class Strip:
                 b.shape[2],
             )
             term = product((y, "dorpb"), (b, "ndb"), "orpn")
-            x = normalised(aligned(*term, "ropn"))[0]
+            x, log = normalised(aligned(*term, "ropn"))
+            total += log
             x = x.reshape(site.shape[left ^ 2], t.shape[2], -1)
             order = (
                 sorted((p for p in opened if p[1] == column), reverse=True)
                 + order
             )
-        return x.reshape([opened[point].shape[4] for point in order]), order
+        shape = [opened[point].shape[4] for point in order]
+        return Closed(x.reshape(shape), order, total)
 
 
 def _joined(term: Term, tensor: Array, labels: list[str], name: str) -> Term:

@@ -22,7 +22,7 @@ from ..._estimate.series import ExactLadder
 from ..._messages.attempt import Grouping
 from ..._network.cell import as_network
 from ..._network.layers import is_mixed, physical_inds
-from ..._tasks.measure import Question
+from ..._tasks.question import Question
 from ..estimate import read_problem
 from .curves import FAMILIES, trials_for
 from .measure import measure_all

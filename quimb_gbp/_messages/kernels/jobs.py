@@ -73,7 +73,8 @@ class JobMaker:
     def environments(self, layer: int) -> Iterator[Jobs]:
         """Jobs for ``d Z_parent / d T``, with T one `layer` of each factor.
 
-        Each contracts a parent that holds the factor, without T, onto T's axes.
+        Each contracts a parent that holds the factor, without T, onto T's
+        axes.
         """
         level = self.wiring.parents
         places = np.unique(level.factors.data, return_index=True)[1]
