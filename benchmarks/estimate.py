@@ -1,58 +1,18 @@
-"""Whether `estimate`'s error bars hold, and what it reaches in a given time.
+"""What `estimate` reaches in a given time, on large problems.
 
-Name some parts to run only those: tuning-half, other-half, glasses, infinite,
-samplers.
+Name some parts to run only those: glasses, infinite, samplers.
 """
 
 import math
 
-import numpy as np
-from common import header, row, run_parts, timed
+from common import header, row, run_parts
 from glass_exact import exact_log_z
-from known import cases, dimers
+from known import dimers
 
 import quimb_gbp as qg
 from quimb_gbp._auto.settings import Settings, ruling_out
 
-SECONDS = 2.0
 CUBIC_GLASS = 716.88  # ± 0.04, from long annealing runs
-
-
-def calibrate(half):
-    header("Network", "Error", "Bar", "Method", "Seconds")
-    qg.estimate(
-        qg.models.spin_glass((8, 8, 8), 0.3), max_time=60, target_error=0.05
-    )
-    found = []
-    for name, build in cases(half):
-        tn, terms, truth = build()
-        with ruling_out("exact"):
-            e, took = timed(qg.estimate, tn, terms, max_time=SECONDS)
-        found.append((error := abs(e.value - truth), e.error, took))
-        out = " (out)" if error > e.error else ""
-        row(
-            name,
-            f"{error:.1e}{out}",
-            f"{e.error:.1e}",
-            e.method,
-            f"{took:.1f}",
-        )
-    error, bar, took = np.array(found).T
-    print(
-        f"\n{len(bar)} networks: {(error <= bar).sum()} within the bar, "
-        f"{np.isinf(bar).sum()} say inf, the worst is out by "
-        f"{(error / bar).max():.1f} bars, the median bar is "
-        f"{np.median(bar) / np.median(error):.1f} times the median error, "
-        f"the longest took {took.max():.1f} s."
-    )
-
-
-def tuning_half():
-    calibrate(0)
-
-
-def other_half():
-    calibrate(1)
 
 
 def targets(*problems):
@@ -114,4 +74,4 @@ def samplers():
 
 
 if __name__ == "__main__":
-    run_parts(tuning_half, other_half, glasses, infinite, samplers)
+    run_parts(glasses, infinite, samplers)

@@ -1,27 +1,21 @@
-"""Networks whose ln|Z| or energy is known, for judging error bars."""
+"""Families of networks whose ln|Z| or observable is known.
+
+A family takes a random generator. It gives a network, its terms or None, and
+the truth: from a closed form, or from exact contraction before any scrambling.
+"""
 
 import math
-from functools import partial
 
 import networkx as nx
 import numpy as np
 import quimb.tensor as qtn
-from common import ising, stripped_log
-from glass_exact import exact_log_z
 from scipy import integrate, special
-from states import (
-    HEISENBERG,
-    XXZ,
-    Z,
-    dense_energy,
-    kicked_ising,
-    simple_update,
-    transverse_ising,
-)
+from states import HEISENBERG, XXZ, X, Z, simple_update, transverse_ising
 
 import quimb_gbp as qg
 
-CRITICAL = math.asinh(1) / 2
+SPIN = np.array([1.0, -1])
+ALIKE = np.outer(SPIN, SPIN)
 
 
 def cell(array, physical=()):
@@ -57,136 +51,302 @@ def ising_state(beta):
     return state, {("A", ((1, 0), "A")): np.kron(Z, Z)}, zz
 
 
-def contracted(build, *args, **options):
-    tn = build(*args, **options)
-    closed = tn.make_norm() if hasattr(tn, "site_ind_id") else tn
-    tree = closed.contraction_tree("random-greedy", output_inds=())
-    value = tree.contract(closed.arrays, strip_exponent=True)
-    return tn, None, stripped_log(value) + math.log(10) * closed.exponent
-
-
-def glass(shape, beta, cyclic, seed):
-    tn = qg.models.spin_glass(shape, beta, cyclic, seed)
-    if cyclic and len(shape) == 3:
-        return contracted(lambda: tn)
-    return tn, None, exact_log_z(shape, beta, cyclic, seed)
-
-
-def on_graph(n, degree, beta, seed):
-    edges = nx.random_regular_graph(degree, n, seed).edges
-    rng = np.random.default_rng(seed)
-    couplings = {frozenset(edge): rng.normal() for edge in edges}
-    return qtn.TN_classical_partition_function_from_edges(
-        edges, beta, j=lambda *edge: couplings[frozenset(edge)], h=0.1
+def known(tn, terms=None, rng=None):
+    """With its exact value; and in a scrambled gauge if `rng` is given."""
+    is_state = hasattr(tn, "site_ind_id")
+    solver = (
+        qg.NormGBP(tn, "exact")
+        if is_state
+        else qg.GBP(tn, "exact", output_inds=())
     )
+    truth = solver.run().log_z
+    if terms and is_state:
+        truth = solver.compute_local_expectation(terms).real
+    elif terms:
+        truth = sum(
+            (solver.marginal(k).data * x).sum() for k, x in terms.items()
+        )
+    tn = tn.copy()
+    for ix in tn.inner_inds() if rng else ():
+        size = tn.ind_size(ix)
+        turn = np.linalg.qr(rng.normal(size=(size, size)))[0] * rng.uniform(
+            0.5, 2, size
+        )
+        a, b = (tn.tensor_map[tid] for tid in tn.ind_map[ix])
+        a.gate_(turn, ix), b.gate_(np.linalg.inv(turn).T, ix)
+    return tn, terms, float(truth)
 
 
-def on_sites(side, bond, site):
-    """A torus with one hyper-index a site."""
-    graph = nx.grid_2d_graph(side, side, periodic=True)
-    bonds = [qtn.Tensor(bond, [*map(str, edge)]) for edge in graph.edges]
+def pick(rng, *options):
+    return options[rng.integers(len(options))]
+
+
+def cubic(*shape, periodic=False):
+    return nx.convert_node_labels_to_integers(nx.grid_graph(shape, periodic))
+
+
+def regular(rng, degree, nodes):
+    return nx.random_regular_graph(degree, nodes, int(rng.integers(10**6)))
+
+
+def on_sites(graph, bond, site):
+    """One hyper-index a node. `bond` and `site` give each factor."""
+    bonds = [qtn.Tensor(bond(), [f"s{v}" for v in e]) for e in graph.edges]
     return qtn.TensorNetwork(
-        bonds + [qtn.Tensor(site, [str(v)]) for v in graph]
+        bonds + [qtn.Tensor(site(), [f"s{v}"]) for v in graph]
     )
 
 
-def hard_squares(side, fugacity):
-    return on_sites(
-        side, np.array([[1.0, 1], [1, 0]]), np.array([1, fugacity])
+def boltzmann_state(graph, beta, field):
+    """Amplitudes whose squares are the weights of the Ising model."""
+    values, vectors = np.linalg.eigh(np.exp(beta / 2 * ALIKE))
+    root = vectors * values**0.5 @ vectors.T
+
+    def fill(shape):
+        sites = (
+            weight * math.prod(np.ix_(*[row] * (len(shape) - 1)))
+            for weight, row in zip(np.exp(field / 2 * SPIN), root)
+        )
+        return np.stack(list(sites), axis=-1)
+
+    return qtn.TN_from_edges_and_fill_fn(
+        fill, list(graph.edges), 2, phys_dim=2
     )
 
 
-def potts(side, q, beta):
-    return on_sites(side, np.exp(beta * np.eye(q)), np.ones(q))
+def random_state(rng, graph, shift):
+    def fill(shape):
+        return rng.random(shape) - shift
+
+    return qtn.TN_from_edges_and_fill_fn(
+        fill, list(graph.edges), 2, phys_dim=2
+    )
 
 
-def shifted(shape, shift, dtype, cyclic, seed):
-    build = qtn.TN2D_rand if len(shape) == 2 else qtn.TN3D_rand
-    options = {"dist": "uniform", "dtype": dtype, "seed": seed}
-    tn = build(*shape, 2, cyclic=cyclic, **options)
-    tn.apply_to_arrays(lambda x: x - shift)
-    return tn
-
-
-def energy(model, edges, bond, seed):
-    terms = dict.fromkeys(edges, {"XXZ": XXZ, "XXX": HEISENBERG}.get(model))
-    if not isinstance(model, str):
-        terms = transverse_ising(edges, model)
-    psi, gauges, terms = simple_update(terms, bond, seed)
+def updated(rng, terms, bond):
+    psi, gauges, terms = simple_update(terms, bond, int(rng.integers(999)), 8)
     psi.gauge_simple_insert(gauges)
-    return psi, terms, dense_energy(psi, terms)
+    return known(psi, terms)
 
 
-def circuit(angle):
-    psi = kicked_ising(4, 4, 3, angle).psi
-    terms = {(q,): Z for q in range(16)}
-    return psi, terms, dense_energy(psi, terms)
-
-
-def cases(half):
-    """Each network's name, and what builds it, its terms and its truth.
-
-    The rule was fixed on half 0. Half 1 has other seeds and parameters.
-    """
-    square, cubic = qtn.edges_2d_square, qtn.edges_3d_cubic
-    covering, models = qtn.TN_dimer_covering_from_edges, qg.models
-    cube = qtn.TN3D_classical_ising_partition_function
-    a, n = 1 + 0.07 * half, 12 + 2 * half
-    for shape, beta, cyclic in (
-        ((16, 16), 0.7 * a, False),
-        ((n, n), 1.5 * a, False),
-        ((n, n), 0.6 * a, True),
-        ((n, n), 1.0 * a, True),
-        ((4, 4, 8), 0.5 * a, False),
-        ((4, 4, 6), 0.9 * a, False),
-        ((3, 3, 4), 0.7 * a, True),
-    ):
-        name = f"glass {shape}, β = {beta:.2f}" + ", torus" * cyclic
-        yield name, partial(glass, shape, beta, cyclic, half)
-    for beta in (0.3 * a, CRITICAL, 0.6 * a):
-        name, build = f"Ising, β = {beta:.2f}", partial(contracted, ising)
-        yield name, partial(build, n, n, beta)
-        yield name + ", torus", partial(build, 8, 8 + half, beta, cyclic=True)
-        beta *= 1 + 0.01 * half
-        known = models.ising(beta), None, onsager(beta)
-        yield name + ", infinite", lambda known=known: known
-    villain = (
-        models.villain(0.6 * a),
-        None,
-        2 * models.villain_exact(0.6 * a)[0],
+def magnets(rng):
+    graph = pick(
+        rng, cubic(4, 4, 4), cubic(3, 3, 4, periodic=True), regular(rng, 4, 60)
     )
-    yield "Villain, infinite", lambda: villain
-    for name, *arguments in (
-        ("cubic Ising, critical", cube, 4, 4, 4 + half, 0.2217),
-        ("cubic Ising, ordered", cube, 4, 4, 4, 0.4 * a),
-        ("dimers", covering, square(n - 2, n)),
-        ("dimers, cubic", covering, cubic(3, 4, 3 + half)),
-        ("ice, torus", models.ice, "square", (8, 6 + 2 * half)),
-        ("hard squares, ordered", hard_squares, 8 + 2 * half, 7.0),
-        ("Potts, ordered", potts, 6 + half, 3 + half, 1.4),
-        ("3-regular glass", on_graph, 100, 3, 1.0, half),
-        ("4-regular glass", on_graph, 50, 4, 1.5, half),
-        ("signed", shifted, (n, n), 0.2, "float64", False, half),
-        ("signed, torus", shifted, (8, 8), 0.3, "float64", True, half),
-        ("signed, cubic", shifted, (4, 4, 4), 0.25, "float64", False, half),
-        ("complex", shifted, (n, n), 0.3 + 0.3j, "complex128", False, half),
-        ("complex, torus", shifted, (7, 7), 0.3, "complex128", True, half),
-        ("norm", models.random_peps, 7, 7, 2, 0.3 * a),
-    ):
-        yield name, partial(contracted, *arguments)
-    if half:
-        yield "dimers, infinite", lambda: (dimers(2), None, 0.291560904030819)
-    else:
-        ice = models.ice("square"), None, 1.5 * math.log(4 / 3)
-        yield "ice, infinite", lambda: ice
-    for name, model, edges, bond in (
-        ("Heisenberg 4x5", "XXX", square(4, 5), 3 + half),
-        ("XXZ torus", "XXZ", square(4, 4, cyclic=True), 2 + half),
-        ("transverse Ising 4x5", 2.7 * a, square(4, 5), 2),
-        ("Heisenberg 2x3x3", "XXX", cubic(2, 3, 3), 2),
-        ("triangular Ising", 3.5 * a, qtn.edges_2d_triangular(4, 4), 2),
-    ):
-        yield name, partial(energy, model, edges, bond, half)
-    yield "kicked Ising", partial(circuit, 0.6 + 0.3 * half)
-    for beta in (0.25 * a, 0.38 * a, 0.52 * a):
-        yield f"Ising state, β = {beta:.2f}", partial(ising_state, beta)
+    beta, h = rng.uniform(0.1, 0.6), pick(rng, 0.0, 0.003, 0.05)
+    tn = qtn.TN_classical_partition_function_from_edges(graph.edges, beta, h=h)
+    return known(tn, None, pick(rng, None, rng))
+
+
+def cubic_glasses(rng):
+    shape = pick(rng, (4, 4, 4), (3, 4, 8), (3, 5, 6))
+    return known(
+        qg.models.spin_glass(
+            shape, rng.uniform(0.2, 1.6), seed=rng.integers(999)
+        )
+    )
+
+
+def planar_glasses(rng):
+    shape, cyclic = pick(rng, ((16, 16), False), ((8, 9), True))
+    tn = qg.models.spin_glass(
+        shape, rng.uniform(0.4, 3), cyclic, rng.integers(999)
+    )
+    return known(tn)
+
+
+def hard_constraints(rng):
+    graph = pick(rng, cubic(4, 4, 4), cubic(3, 4, 6), regular(rng, 4, 60))
+    if rng.random() < 0.5:
+        covers = int(rng.integers(1, 3))
+        return known(
+            qtn.TN_dimer_covering_from_edges(list(graph.edges), covers)
+        )
+    apart, site = (
+        np.array([[1.0, 1], [1, 0]]),
+        np.array([1, rng.uniform(0.5, 8)]),
+    )
+    return known(on_sites(graph, lambda: apart, lambda: site))
+
+
+def potts_models(rng):
+    q, graph = pick(
+        rng, (3, cubic(3, 4, 4)), (4, cubic(3, 3, 5)), (5, regular(rng, 4, 30))
+    )
+    bond = np.exp(pick(rng, 1, 1, -2) * rng.uniform(0.5, 1.5) * np.eye(q))
+    return known(on_sites(graph, lambda: bond, lambda: np.ones(q)))
+
+
+def sparse_glasses(rng):
+    graph, beta = (
+        regular(rng, *pick(rng, (3, 100), (4, 60), (6, 36))),
+        rng.uniform(0.3, 2),
+    )
+    return known(
+        on_sites(
+            graph,
+            lambda: np.exp(beta * rng.normal() * ALIKE),
+            lambda: np.exp(0.1 * SPIN),
+        )
+    )
+
+
+def dense_glasses(rng):
+    nodes = int(rng.integers(14, 22))
+    beta = rng.uniform(0.5, 2.5) / nodes**0.5
+
+    def bond():
+        return np.exp(beta * rng.normal() * ALIKE)
+
+    return known(on_sites(nx.complete_graph(nodes), bond, lambda: np.ones(2)))
+
+
+def codes(rng):
+    """A low-density parity-check code after noise: ln Z, or a posterior."""
+    bits, noise = 48, rng.uniform(0.6, 1.1)
+    order = np.concatenate([rng.permutation(bits) for _ in range(3)])
+    even = 1.0 * (np.indices([2] * 6).sum(0) % 2 == 0)
+    tn = qtn.TensorNetwork(
+        qtn.Tensor(even, [f"s{v}" for v in row])
+        for row in order.reshape(-1, 6)
+    )
+    for v, y in enumerate(rng.normal(1, noise, bits)):
+        tn |= qtn.Tensor(np.exp(y * SPIN / noise**2), [f"s{v}"])
+    return known(tn, pick(rng, None, {("s0",): SPIN}))
+
+
+def signed_networks(rng):
+    graph = pick(
+        rng, cubic(4, 4, 4), cubic(7, 7, periodic=True), regular(rng, 4, 50)
+    )
+    shift, turn = rng.uniform(0.1, 0.42), pick(rng, 0, 1j)
+
+    def fill(shape):
+        return rng.random(shape) - shift + turn * (rng.random(shape) - 0.5)
+
+    return known(qtn.TN_from_edges_and_fill_fn(fill, list(graph.edges), 2))
+
+
+def infinite_lattices(rng):
+    beta = rng.uniform(0.2, 0.9)
+    return pick(
+        rng,
+        (qg.models.ising(beta), None, onsager(beta)),
+        (qg.models.ising(-beta), None, onsager(beta)),
+        (
+            qg.models.villain(beta),
+            None,
+            2 * qg.models.villain_exact(beta).log_z,
+        ),
+    )
+
+
+def magnetisations(rng):
+    beta, disorder = rng.uniform(0.15, 0.6), pick(rng, 0.02, 0.5)
+    tn = on_sites(
+        pick(rng, cubic(4, 4, 4), regular(rng, 4, 60)),
+        lambda: np.exp(beta * ALIKE),
+        lambda: np.exp(disorder * rng.normal() * SPIN),
+    )
+    return known(tn, pick(rng, {("s21",): SPIN}, {("s21", "s42"): ALIKE}))
+
+
+def cubic_ground_states(rng):
+    edges = list(
+        pick(rng, cubic(2, 3, 3), cubic(3, 3, 3), regular(rng, 3, 24)).edges
+    )
+    terms = pick(
+        rng,
+        dict.fromkeys(edges, HEISENBERG),
+        dict.fromkeys(edges, XXZ),
+        transverse_ising(edges, rng.uniform(2, 6)),
+    )
+    return updated(rng, terms, 2)
+
+
+def planar_ground_states(rng):
+    edges = pick(
+        rng,
+        qtn.edges_2d_square(5, 5),
+        qtn.edges_2d_square(4, 4, cyclic=True),
+        qtn.edges_2d_triangular(4, 4),
+    )
+    terms = pick(
+        rng,
+        dict.fromkeys(edges, HEISENBERG),
+        transverse_ising(edges, rng.uniform(2, 4)),
+    )
+    return updated(rng, terms, 3 if len(edges) == 40 else 2)
+
+
+def quenches(rng):
+    graph, bond = pick(
+        rng, (cubic(3, 3, 3), 2), (regular(rng, 3, 20), 3), (cubic(5, 5), 3)
+    )
+    circuit = qtn.CircuitPEPSSimpleUpdate(
+        edges=list(graph.edges), max_bond=bond
+    )
+    angle = rng.uniform(0.4, 0.9)
+    for _ in range(rng.integers(4, 13)):
+        circuit.apply_gates(qtn.Gate("RX", [-angle], [q]) for q in graph)
+        circuit.apply_gates(qtn.Gate("RZZ", [-0.2], e) for e in graph.edges)
+        circuit.equilibrate()
+    return known(circuit.psi, {(12,): pick(rng, Z, X)})
+
+
+def ordered_states(rng):
+    graph = pick(
+        rng, cubic(3, 3, 3), regular(rng, 4, 28), cubic(5, 5, periodic=True)
+    )
+    psi = boltzmann_state(
+        graph, rng.uniform(0.15, 0.9), pick(rng, 0.005, 0.03)
+    )
+    terms = pick(rng, {(13,): Z}, {(13,): X}, {(1, 13): np.kron(Z, Z)})
+    return known(psi, terms, pick(rng, None, rng))
+
+
+def sums_of_states(rng):
+    graph = pick(rng, cubic(2, 2, 4), regular(rng, 3, 20))
+    a, b = (random_state(rng, graph, rng.uniform(0.1, 0.4)) for _ in range(2))
+    a, b = (psi / psi.norm_gbp("exact") for psi in (a, b))
+    psi = a + rng.uniform(0.4, 2) * b
+    return known(
+        psi, pick(rng, None, {(5,): Z}, {(5,): X}), pick(rng, None, rng)
+    )
+
+
+def random_states(rng):
+    graph = pick(rng, cubic(3, 3, 3), regular(rng, 4, 26), cubic(8, 8))
+    psi, edge = (
+        random_state(rng, graph, rng.uniform(0.2, 0.5)),
+        list(graph.edges)[20],
+    )
+    return known(
+        psi, pick(rng, {(13,): Z}, {edge: HEISENBERG}), pick(rng, None, rng)
+    )
+
+
+def infinite_states(rng):
+    return ising_state(rng.uniform(0.2, 0.6))
+
+
+FAMILIES = [
+    magnets,
+    cubic_glasses,
+    planar_glasses,
+    hard_constraints,
+    potts_models,
+    sparse_glasses,
+    dense_glasses,
+    codes,
+    signed_networks,
+    infinite_lattices,
+    magnetisations,
+    cubic_ground_states,
+    planar_ground_states,
+    quenches,
+    ordered_states,
+    sums_of_states,
+    random_states,
+    infinite_states,
+]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
 from functools import wraps
@@ -18,8 +19,9 @@ from .._environments.exact.chain import stretch_scopes
 from .._environments.planar.corners import Corners
 from .._environments.planar.lattice import Lattice
 from .._environments.planar.starts import starts
-from .._messages.attempt import Grouping
+from .._messages.attempt import Cells, Grouping, Outcome
 from .._messages.gauge import identity_gauge
+from .._messages.overlaps import States
 from .._network.balance import balanced
 from .._network.cp import cp_decomposed
 from .._network.grouping import by_site
@@ -28,11 +30,13 @@ from .._network.network import Network, Recipe
 from .._network.reduce import assemble, lay_out
 from .._network.sectors import count_sectors
 from .._network.source import Source
+from .._network.tiling import Tiling
 from .._regions.cliques import Cliques
 from .._regions.graph import Regions, bethe_regions
 from .._regions.grid import Grid
 from .._regions.named import named_regions
 from .._regions.placement import find_grid
+from .._regions.plane import shells
 from . import constants as c
 from .regions import automatic_regions
 
@@ -59,6 +63,7 @@ class NetworkCache:
     budget: Budget
     #: whether a gradient will be asked for
     gradient: bool = False
+    is_supercell: bool = False
     _known: dict[Hashable, Any] = field(default_factory=dict, repr=False)
 
     @property
@@ -206,6 +211,61 @@ class NetworkCache:
     def corner_starts(self, grid: Grid, seed: int | None) -> list[Corners]:
         """Where the corners of a periodic grid may start."""
         return starts(self.lattice(grid), seed)
+
+    def can_grow(self, grouping: Grouping) -> bool:
+        """Whether there is room to search for phases."""
+        layout, layers = self.layout(grouping), self.network(grouping).layers
+        vectors = len(layout.scopes.data) * layout.axes.max()
+        return c.GROWING_COPIES * (len(layers[0].data) + vectors) < self.room
+
+    def can_tile(self, cells: Cells) -> bool:
+        copies = math.prod(cells.shape)
+        entries = copies * self.layer_entries(cells.grouping).sum()
+        room = min(c.TILED_ENTRIES, self.room / c.GROWING_COPIES)
+        return copies <= c.MOST_COPIES and entries <= room
+
+    @_cached
+    def tiling(self, cells: Cells) -> Tiling:
+        return Tiling(cast(Source, self._grouped(cells.grouping)), cells.shape)
+
+    @_cached
+    def tiled(self, cells: Cells) -> NetworkCache:
+        """The cache of a supercell, whose factors are grouped already."""
+        return NetworkCache(
+            self.tiling(cells).source, self.budget, self.gradient, True
+        )
+
+    @_cached
+    def states(self, grouping: Grouping) -> States:
+        return States(self.layout(grouping))
+
+    @_cached
+    def overlaps(self, a: Outcome, b: Outcome) -> np.ndarray:
+        """Those of two states of plain BP, on each shared variable."""
+        assert a.messages is not None and b.messages is not None
+        states = self.states(a.attempt.grouping)
+        return states.overlaps(a.messages.values, b.messages.values)
+
+    def distance(self, a: Outcome, b: Outcome) -> float:
+        """Minus the logarithm of all their overlaps."""
+        return float(abs(np.log(abs(self.overlaps(a, b)).clip(1e-300))).sum())
+
+    @_cached
+    def walls(self, grouping: Grouping, phases: tuple[Outcome, ...]) -> float:
+        """About the weight of the states with one wall between two phases."""
+        states, total = self.states(grouping), 0.0
+        cuts = shells(states.layout)[states.shared]
+        for other in phases[1:]:
+            overlaps = abs(self.overlaps(phases[0], other)).clip(1e-300, 1)
+            differs = overlaps < 1 - c.SAME_STATE
+            weights = np.exp(
+                np.bincount(cuts, c.WALL_POWER * np.log(overlaps))
+            )
+            inside = np.cumsum(np.bincount(cuts, differs)) / max(
+                differs.sum(), 1
+            )
+            total += weights[abs(inside - 0.5) < 0.5 - c.WALL_SIDE].sum()
+        return float(total)
 
     @_cached
     def _grouped(self, grouping: Grouping) -> Source | None:

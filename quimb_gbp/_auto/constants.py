@@ -109,14 +109,8 @@ STAND_IN, STAND_IN_SWEEPS, STAND_IN_SHARE = Stage(damping=0.2), 12, 0.1
 EARLY_STAND_IN = 2000
 #: Out of time, a state with a residual above this is no better than it.
 USABLE_RESIDUAL = 0.1
-#: Other modes are looked for from so many starts, each with these limits.
-MODE_STARTS, MODE_SWEEPS, MODE_TOL = 6, 100, 1e-3
-#: Two states are unlike if a belief differs by this much. One that is so far
-#: below the best in ln Z has a defect, and is no rival.
-UNLIKE, DEFECT = 0.3, 5.0
-#: Logarithms of weights that differ by less than this are equal, and a message
-#: below it is too small to invert.
-NEGLIGIBLE = 1e-6
+#: A start of the corners that is so far below the best in ln Z is no rival.
+DEFECT = 5.0
 
 # Clusters
 
@@ -167,6 +161,8 @@ MOST_DOUBT = 0.5
 CORNER_SWEEPS, STARTING_SWEEPS, GROWING_SWEEPS = 25, 40, 100
 #: Two phases tie if their ln Z differs by less than this for each point.
 TIED = 1e-7
+#: At the first bond, phases this close may yet tie, and so widen a bar.
+TIED_CORNERS = 1e-5
 #: Each point takes so many moves in the sweeps of two boundaries and their
 #: sum, or in a sweep of the corners.
 BOUNDARY_MOVES, CORNER_MOVES = 8, 8
@@ -215,3 +211,65 @@ DIRECT_DISTANCE = 10
 #: A term has its own light cone if that keeps under this share of a circuit's
 #: tensors, or can be contracted exactly. The others share one solve.
 SMALL_CONE = 0.5
+
+# Phases
+
+#: The search ends after so many starts, or so many in a row that add nothing.
+#: If the first start returns to the only fixed point, that is enough.
+MOST_STARTS, MISSES = 14, 2
+#: A start is swept roughly, and then closely if it may be new: so many sweeps,
+#: to these tolerances. Plain sweeps cannot settle on an unstable fixed point.
+SEARCH_SWEEPS, SEARCH_TOLS = (60, 300), (2e-3, 1e-7)
+SEARCHING, SETTLING = (
+    Stage(patience=20),
+    Stage(damping=0.3, diis=True, patience=60),
+)
+#: Two states are the same on a bond if their overlap is this close to 1.
+SAME_STATE = 0.01
+#: They may be added once minus the log of all their overlaps has this size.
+DISJOINT = 3.0
+#: A phase is left out if it lies this far below the heaviest in ln Z. One that
+#: is unlike all others on that share of the bonds gets this much more for
+#: each.
+LIGHT_PHASE, PURE_SHARE, PHASE_MARGIN = 14.0, 0.8, 0.02
+#: At most so many phases are added, and so many get their cross terms.
+MOST_PHASES, MOST_CROSSED = 32, 4
+#: A fixed point is stable if it returns after this share of another is added.
+NUDGE = 0.2
+#: A domain wall weighs the overlaps on its bonds to this power, which errs
+#: high on the square Ising model. Only cuts with that share on each side
+#: count.
+WALL_POWER, WALL_SIDE = 0.25, 0.15
+#: Phases are not told apart if the walls weigh more than this in all.
+MANY_WALLS = 0.1
+#: Phases of a unit cell tie if their ln Z differ by less than this.
+TIED_PHASES = 1e-6
+#: The periods that are tried. Those above the usual one are tried only if a
+#: shorter one does not return to the cell's own state.
+PERIODS, USUAL_PERIOD = (2, 3, 4, 5, 6), 3
+#: No supercell has more copies or entries than these.
+MOST_COPIES, TILED_ENTRIES = 64, 2**22
+#: Growing a start holds so many copies of the factors.
+GROWING_COPIES = 6
+#: The rounding error of an exact contraction with signs is measured, by a
+#: second one, up to this many operations. Beyond that error in ln Z it is in
+#: doubt.
+CHECKED_OPERATIONS, SPOILED = 1e9, 1e-6
+
+# Doubts
+
+#: A value of ln Z is far off if it errs by this, and by that for each site.
+FAR_OFF, FAR_OFF_A_SITE = 1.0, 0.01
+#: The error is taken as this many times the last change of a series, or that
+#: share of what larger regions changed. A first correction counts as that
+#: share.
+CHANGE_SHARE, REGIONS_SHARE, FIRST_CORRECTION = 3.0, 0.4, 0.4
+#: A term is in doubt if clusters change it by this share of its range. The
+#: entries of a density matrix may change by so many times that in all.
+LARGE_CHANGE, ENTRYWISE = 0.025, 5
+#: A density matrix of up to so many rows is checked for an eigenvalue below
+#: this.
+CHECKED_ROWS, NEGATIVE_WEIGHT = 64, 0.05
+#: The clusters or the sites of one term take about this many bytes, so that
+#: only so many terms are measured at once.
+TERM_BYTES = 5e5

@@ -45,6 +45,12 @@ def chosen_clusters(
     """The clusters that a checked `gloops` asks for, if any."""
     if isinstance(gloops, int):
         return ClusterChoice((gloops,))
+    if isinstance(gloops, list) and outcome.attempt.cells:
+        raise ValueError(
+            "This phase has a longer period than the cell, so a list of "
+            "clusters does not fit it. Give gloops as a size, or name the "
+            "regions."
+        )
     if not isinstance(gloops, str):
         return ClusterChoice(given=gloops)
     graph, grouping = outcome.attempt.plan, outcome.attempt.grouping
@@ -166,3 +172,11 @@ def _work(layout: Layout, codes: Ints, loops: Ragged) -> tuple[float, float]:
     )
     operations = c.CLUSTER_PRODUCTS * (2 ** (widest + bond)).sum()
     return float(operations), float(2 ** widest.max())
+
+
+def is_far_off(error: float, source: Source) -> bool:
+    """Whether an error in ln Z is large, both in all and for each site."""
+    sites = int(source.factor.max()) + 1
+    return error > max(
+        c.FAR_OFF_A_SITE * sites, 0 if source.dim else c.FAR_OFF
+    )

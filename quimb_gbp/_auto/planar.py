@@ -285,8 +285,13 @@ class _Plan:
         for margin, outcome in ends[1:]:
             if outcome.log_z.real - margin > best.log_z.real:
                 best = outcome
-        lowest, corners = best.log_z.real - c.DEFECT, best.state.corners
-        rivals = (o.state.corners for _, o in ends if o.log_z.real > lowest)
-        return replace(
-            corners, has_rivals=any(map(corners.differs_from, rivals))
+        # on an infinite lattice, any lower ln Z for a cell has no weight
+        gap = (
+            c.DEFECT
+            if self.grid.is_torus
+            else c.TIED_CORNERS * len(self.grid.points)
         )
+        lowest, corners = best.log_z.real - gap, best.state.corners
+        tied = (o.state.corners for _, o in ends if o.log_z.real > lowest)
+        rivals = tuple(filter(corners.differs_from, tied))
+        return replace(corners, rivals=rivals and (corners, *rivals))

@@ -10,6 +10,7 @@ import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -24,6 +25,7 @@ from .._regions.graph import Regions
 from . import constants as c
 from .cache import NetworkCache
 from .corrections import prefers_clusters
+from .phases import best_phase, with_phases, within
 from .planar import automatic_planar, planar_policy
 from .settings import SITES, Request, Settings, display_name
 from .stages import Policy
@@ -32,6 +34,10 @@ from .starts import bp_attempt, solved
 NO_PLANAR_REGIONS = (
     "A planar environment has no region graph and draws no samples. Name "
     "regions such as 'r1', or use regions='auto'."
+)
+ROUNDING = (
+    "Terms cancel in this contraction, and rounding may move ln Z by {:.0e}. "
+    "Use a better conditioned gauge, or higher precision."
 )
 
 
@@ -90,8 +96,20 @@ def _policy(cache: NetworkCache, settings: Settings) -> Policy:
     sites = sites_or_tensors(cache, settings)
     if request.planar:
         return (yield from planar_policy(cache, settings, sites))
-    if exact := _exact(cache, settings):
-        return (yield exact)
+    if (exact := _exact(cache, settings)) is not None:
+        return (yield from _unless_spoiled(cache, settings, exact, sites))
+    warm = (
+        settings.init
+        if isinstance(settings.init, Messages)
+        else Messages.none()
+    )
+    if (
+        (cells := warm.cells)
+        and request.automatic
+        and len(cells.shape) == cache.source.dim
+    ):
+        policy = _from(settings, cache.tiled(cells), Grouping.TENSORS, warm)
+        return (yield from within(policy, cells))
     if planar := (yield from automatic_planar(cache, settings, sites)):
         return planar
     grouping = _grouping(cache, settings)
@@ -100,13 +118,56 @@ def _policy(cache: NetworkCache, settings: Settings) -> Policy:
         first = Attempt(request.name, grouping, graph)
         return (yield from solved(cache, settings, first, []))
     best = yield from _stepping_down(cache, settings, grouping)
-    if best.converged and cache.sectors(grouping) > 1:
+    if settings.searches:
+        phases = best_phase if cache.source.dim else with_phases
+        solve = partial(_from, settings)
+        best = yield from phases(cache, grouping, best, settings.seed, solve)
+    elif best.converged and cache.sectors(grouping) > 1:
         return replace(best, status=Status.DEGENERATE)
-    if best.status is not Status.ITERATION_LIMIT:
+    if best.status is not Status.ITERATION_LIMIT or best.others:
         return best
     # nothing did better, so it may have the sweeps that are left
     last = yield replace(best.attempt, resume=best.state, share=math.inf)
+    last = replace(last, doubts=best.doubts)
     return replace(last, status=Status.COLLAPSED) if last.suspect else last
+
+
+def _from(
+    settings: Settings,
+    cache: NetworkCache,
+    grouping: Grouping,
+    start: Messages,
+) -> Policy:
+    """The choice of ``"auto"`` for one phase. A supercell may now be planar."""
+    if cache.source.dim and cache.is_supercell:
+        free = replace(settings, init=start if start.planar else "auto")
+        if planar := (yield from automatic_planar(cache, free, grouping)):
+            return planar
+    return (
+        yield from _stepping_down(
+            cache, replace(settings, init=start), grouping
+        )
+    )
+
+
+def _unless_spoiled(
+    cache: NetworkCache, settings: Settings, exact: Attempt, sites: Grouping
+) -> Policy:
+    """The exact outcome; or if signs cancel its digits, a planar one."""
+    outcome = yield exact
+    assert isinstance(exact.plan, Tree)
+    checks = (
+        settings.request.automatic
+        and exact.plan.operations < c.CHECKED_OPERATIONS
+    )
+    if not (
+        checks and outcome.converged and outcome.state.doubt() > c.SPOILED
+    ):
+        return outcome
+    planar = yield from automatic_planar(cache, settings, sites)
+    return planar or replace(
+        outcome, doubts=(ROUNDING.format(outcome.state.doubt()),)
+    )
 
 
 def _stepping_down(

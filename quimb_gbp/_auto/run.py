@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import contextlib
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 from .._base.clock import OutOfTime, overtime, seconds_left, time_limit
 from .._base.errors import ConvergenceWarning, TooLargeError, warn
@@ -15,8 +16,10 @@ from .._environments.clusters.environment import Clusters
 from .._environments.clusters.evaluate import Workers
 from .._environments.environment import Environment
 from .._environments.exact.environment import Exact
+from .._environments.phases import Phases
 from .._environments.planar.environment import OpenPlane
 from .._environments.planar.solver import PlanarSolver
+from .._environments.translates import Translates
 from .._messages.attempt import Attempt, Grouping, Outcome, Status
 from .._messages.kernels.base import Messages
 from .._messages.setup import Setup
@@ -84,16 +87,18 @@ class Run:
         self.store = settings.init if isinstance(settings.init, dict) else None
         if self.store is not None:
             init = self.store.get("messages", "auto")
-            settings = replace(settings, init=init)
+            settings = replace(settings, init=init, is_warm=True)
         self.cache, self.settings = cache, settings
         self._at = _Position()
-        self._setup: Setup | None = None
+        #: the latest setup of plain BP, and that of larger regions
+        self._setups: dict[bool, Setup] = {}
         self._stand_in: Outcome | None = None
         self._others: dict[bool, Run] = {}
         #: what the latest call ended with
         self.outcome: Outcome | None = None
         #: that outcome's environment, alone and with the latest clusters
         self._environments: list[tuple[Correction, Environment]] = []
+        self._members: list[Environment] = []
 
     @property
     def result(self) -> Outcome:
@@ -126,7 +131,7 @@ class Run:
     @property
     def gauge(self) -> str:
         """The name of the basis. An exact solution keeps the user's."""
-        attempt, cache = self.attempt, self.cache
+        attempt, cache = self.attempt, self._cache_for(self.attempt)
         keep = not attempt.stage or cache.network(attempt.grouping).nonnegative
         return gauge_name(self.settings, nonnegative=keep)
 
@@ -142,7 +147,7 @@ class Run:
 
     def advance(self, limits: Limits, report: Report | None = None) -> Outcome:
         tol = limits.tolerance(self.cache.source.like)
-        self._environments = []
+        self._environments, self._members = [], []
         self._reopen(tol)
         until = self.sweeps + limits.max_iterations
         status = Status.ITERATION_LIMIT
@@ -169,20 +174,28 @@ class Run:
         ):
             return self.with_regions().environment(correction)
         if not known:
-            known.append((Correction(0), self._uncorrected()))
-        plain = known[0][1]
-        uncorrected = correction.is_off or outcome.is_zero
-        if uncorrected or not isinstance(plain, Beliefs):
-            return plain
+            self._members = list(map(self._alone, (outcome, *outcome.others)))
+            known.append((Correction(0), self._joined(self._members)))
+        if correction.is_off or outcome.is_zero or not outcome.attempt.stage:
+            return known[0][1]
         if known[-1][0] != correction:
+            cache = self._cache_for(outcome.attempt)
             gloops, combine = correction.gloops, correction.combine
-            choice = chosen_clusters(
-                self.cache, self.settings, outcome, gloops
-            )
+            choice = chosen_clusters(cache, self.settings, outcome, gloops)
             workers = Workers(correction.executor, correction.progbar)
-            clusters = choice and Clusters(plain, choice, combine, workers)
-            known[1:] = [(correction, clusters or plain)]
+            beliefs = cast(list[Beliefs], self._members)
+            members = choice and [
+                Clusters(b, choice, combine, workers) for b in beliefs
+            ]
+            known[1:] = [
+                (correction, self._joined(members) if members else known[0][1])
+            ]
         return known[-1][1]
+
+    def rivals(self) -> list[Environment]:
+        """A cell's tied phases, roughly, beginning with the one reported."""
+        tied = list(map(self._alone, self.result.rivals))
+        return self.environment(Correction(0)).rivals() or tied
 
     def with_regions(self) -> Run:
         """This run; or if it is planar, the next choice of ``"auto"``."""
@@ -225,12 +238,24 @@ class Run:
             warn(REGIONS_FAILED, ConvergenceWarning)
         return run
 
-    def _uncorrected(self) -> Environment:
-        outcome, like = self.result, self.cache.source.like
+    def _alone(self, outcome: Outcome) -> Environment:
+        """One phase, without clusters."""
         if isinstance(outcome.state, Environment):
             return outcome.state
-        setup = self._setup_for(outcome.attempt)
-        return Beliefs(Solution(setup, outcome, like, self.cache.budget))
+        setup, cache = self._setup_for(outcome.attempt), self.cache
+        return Beliefs(
+            Solution(setup, outcome, cache.source.like, cache.budget)
+        )
+
+    def _joined(self, members: Sequence[Environment]) -> Environment:
+        """The phases of the outcome, as an environment of the user's network."""
+        outcome = self.result
+        if cells := outcome.attempt.cells:
+            return Translates(members[0], self.cache.tiling(cells))
+        return Phases(members, outcome.walls) if outcome.others else members[0]
+
+    def _cache_for(self, attempt: Attempt) -> NetworkCache:
+        return self.cache.tiled(attempt.cells) if attempt.cells else self.cache
 
     def regions(self) -> Regions | Cliques:
         """The regions of `attempt`, as the user knows them."""
@@ -258,6 +283,7 @@ class Run:
             automatic=self.settings.request.automatic
             or not self.attempt.stage
             or self.attempt.preliminary,
+            cells=self.attempt.cells,
             factors=int(self.cache.source.factor.max()) + 1,
         )
 
@@ -307,13 +333,16 @@ class Run:
         return Solver(self._setup_for(attempt), attempt, self.settings.seed)
 
     def _setup_for(self, attempt: Attempt) -> Setup:
-        """Only one setup is kept, so that one limit on memory holds."""
-        if self._setup is None or not self._setup.serves(attempt):
-            self._setup, cache = None, self.cache
-            network = cache.network(attempt.grouping)
-            spare = cache.spare(attempt.grouping)
-            self._setup = Setup.of(network, attempt, spare)
-        return self._setup
+        """Only one large setup is kept, so that one limit on memory holds."""
+        is_bp = isinstance(attempt.plan, Regions) and attempt.plan.bethe
+        if not (is_bp in self._setups and self._setups[is_bp].serves(attempt)):
+            cache, grouping = self._cache_for(attempt), attempt.grouping
+            self._setups.pop(is_bp, None)
+            if not self.settings.searches:
+                self._setups.clear()
+            network, spare = cache.network(grouping), cache.spare(grouping)
+            self._setups[is_bp] = Setup.of(network, attempt, spare)
+        return self._setups[is_bp]
 
     def _reopen(self, tol: float) -> None:
         """Take up a converged attempt again, for a tighter tolerance."""
@@ -328,7 +357,17 @@ class Run:
 
     def _so_far(self, status: Status) -> Outcome:
         """The best state when the sweeps or the time have run out."""
-        solver = self._at.solver
+        solver, outcomes = self._at.solver, self._at.outcomes
+        finished = [
+            o
+            for o in outcomes
+            if o.converged
+            and o.attempt.stage
+            and not (o.attempt.preliminary or o.suspect)
+        ]
+        if finished:
+            # the search for other phases was cut short
+            return replace(finished[0], status=status)
         if isinstance(solver, Solver):
             close = solver.now.residual < c.USABLE_RESIDUAL
             if close or status is Status.ITERATION_LIMIT:

@@ -186,6 +186,15 @@ class Settings:
     plain: bool = False
     #: whether it is for a response, which needs small regions on the tensors
     small: bool = False
+    #: whether the user keeps the messages in a dict, and so follows one phase
+    is_warm: bool = False
+
+    @property
+    def searches(self) -> bool:
+        """Whether the run looks for all phases."""
+        return (
+            self.request.automatic and self.init == "auto" and not self.is_warm
+        )
 
     @property
     def is_free(self) -> bool:

@@ -5,7 +5,14 @@ from __future__ import annotations
 from dataclasses import replace
 
 from .._base import backend as bk
-from .._messages.attempt import Attempt, Grouping, Outcome, Start, Status
+from .._messages.attempt import (
+    Attempt,
+    Grouping,
+    Growth,
+    Outcome,
+    Start,
+    Status,
+)
 from .._messages.kernels.base import Messages
 from .._regions.graph import Regions
 from . import constants as c
@@ -109,7 +116,7 @@ def _cold_start(
 
 
 def bp_attempt(
-    cache: NetworkCache, grouping: Grouping, start: Start | Messages
+    cache: NetworkCache, grouping: Grouping, start: Start | Messages | Growth
 ) -> Attempt:
     """Plain BP whose sweeps are not counted, as yet without a stage."""
     name, bethe = display_name(grouping, "bp"), cache.bethe(grouping)

@@ -56,3 +56,14 @@ NUDGED_TOL, NUDGED_RESIDUAL = 2e-12, 1e-9
 #: A small field moves the uniform gauge by less than this share, unless it
 #: tips a choice of basis.
 GAUGE_JUMP = 0.02
+
+#: A rounding error counts as this many times the one measured. If that passes
+#: the second number in ln Z, no digit is left.
+ROUNDINGS, NO_DIGITS = 5, 0.5
+#: Light phases together guide at least this share of the particles.
+LEAST_SHARE = 0.1
+#: The kernels keep a belief that should be zero below this.
+ZERO_BELIEF = 1e-90
+#: The relative size of a disturbance, and the sweeps over which it is watched
+#: while it is so many times the fixed point's residual.
+DISTURBANCE, RELAXING_SWEEPS, ABOVE_RESIDUAL = 1e-3, 16, 10

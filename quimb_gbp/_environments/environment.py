@@ -52,6 +52,8 @@ class Draws(NamedTuple):
     values: dict[Hashable, Ints]
     weights: Floats
     log_z: float
+    #: the number of independent samples that they are worth
+    effective_size: float
 
 
 class Environment(ABC):
@@ -95,6 +97,28 @@ class Environment(ABC):
     def doubt(self) -> float:
         """An error in ln Z that a larger size of this kind would not show."""
         return 0.0
+
+    def softness(self) -> float:
+        """The share of a small disturbance that a sweep leaves, if it
+        iterates.
+        """
+        return 0.0
+
+    def gradient_doubts(self) -> tuple[str, ...]:
+        """Reasons why a gradient may be wrong, in plain sentences."""
+        return ()
+
+    def rivals(self) -> list[Environment]:
+        """Phases that tie, roughly, after this one at the same accuracy."""
+        return []
+
+    def shortened(self, orders: int) -> Environment:
+        """The same with only its first so many orders."""
+        return self
+
+    def period(self, axis: int) -> tuple[Environment, int]:
+        """The environment of a whole period, and its cells along an axis."""
+        return self, 1
 
     def ratios(self, groups: Sequence[Group]) -> list[Local]:
         """For each product, Z with it over Z, as rows of one entry."""
@@ -174,15 +198,22 @@ class Environment(ABC):
         return bk.convert(rest, self.source.like), hole.indices
 
     def sample(
-        self, count: int, rng: np.random.Generator, executor: Executor | None
+        self,
+        count: int,
+        rng: np.random.Generator,
+        executor: Executor | None,
+        guided: Environment | None = None,
     ) -> Draws:
-        """Samples of all indices of a finite, non-negative network."""
+        """Samples of all indices of a finite, non-negative network.
+
+        They may be `guided` by another environment of it.
+        """
         raise ValueError(
             "This method draws no samples. Name regions such as 'bp' or 'r1'."
         )
 
-    def guide(self, solved: bool) -> Guide:
-        """The proposal that a sampler draws from. See `Guide.of`."""
+    def guides(self, solved: bool) -> list[tuple[Guide, float]]:
+        """The proposals that a sampler draws from, and their shares."""
         raise ValueError("This method cannot guide a sampler.")
 
     @cached_property
@@ -247,3 +278,9 @@ def decay_length(ratio: float) -> float:
     if ratio >= 1:
         return math.inf
     return -1 / math.log(ratio) if ratio > c.NO_DECAY else 0.0
+
+
+def normalised_rows(rows: Array, matrices: bool) -> Array:
+    """Each row over its sum, or over its trace if the rows are `matrices`."""
+    stride = math.isqrt(rows.shape[1]) + 1 if matrices else 1
+    return rows / bk.total(rows[:, ::stride], 1)

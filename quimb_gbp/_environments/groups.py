@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import Counter
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from enum import Enum, auto
 from functools import cached_property
@@ -56,6 +56,8 @@ class Group:
     inside: Mapping[Place, Term]
     #: the labels and the sizes of the result's axes
     output: dict[Hashable, int]
+    #: a product's matrices
+    factors: Sequence[Array] = ()
 
 
 class Groups:
@@ -82,7 +84,7 @@ class Groups:
         columns = {("bra", label): size for label, size in rows.items()}
         return Group(Opening.CUT, indices, inside, rows | columns)
 
-    def product(self, indices: list[Place], factors: list[Array]) -> Group:
+    def product(self, indices: list[Place], factors: Sequence[Array]) -> Group:
         """The group with a matrix on each of some physical indices."""
         inside: dict[Place, Term] = {}
         for (index, cell), factor in zip(indices, factors):
@@ -90,7 +92,7 @@ class Groups:
             x, labels = inside.get(place) or self.tensor(place)
             axis = labels.index(self.label((index, cell)))
             inside[place] = applied(factor, x, axis), labels
-        return Group(Opening.PRODUCT, indices, inside, {})
+        return Group(Opening.PRODUCT, indices, inside, {}, factors)
 
     def plain(self, group: Group) -> Group:
         """A product with the network's own tensors."""

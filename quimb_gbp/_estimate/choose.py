@@ -4,13 +4,17 @@ from __future__ import annotations
 
 from .._auto.constants import CP_UP_TO
 from .._auto.policy import sites_or_tensors
-from .._auto.settings import Request, Settings, display_name
+from .._auto.settings import Request, Settings
+from .._base import backend as bk
+from .._base.budget import bytes_for
 from .._messages.attempt import Grouping
 from . import constants as c
+from .clusters import ClusterSeries, SecondOpinion
 from .ladder import Ladder, Problem
 from .planar import PlanarSeries
+from .ratio import Ratio
 from .sampled import Annealed, Guided
-from .series import ClusterSeries, ExactLadder
+from .series import ExactLadder
 from .tori import Tori
 
 
@@ -20,6 +24,19 @@ def ladders_for(problem: Problem) -> list[Ladder]:
     ladders: list[Ladder] = []
     if "exact" not in problem.settings.ruled_out:
         ladders.append(ExactLadder(problem))
+    if (
+        len(problem.question.indices) == 1 == len(problem.question.products)
+        and not source.dim
+    ):
+        reserves: list[Ladder] = [Ratio(problem, ladders_for)]
+    else:
+        reserves = []
+    entries = sum(map(bk.size, source.arrays))
+    cache.budget.require(
+        "This network",
+        c.NETWORK_COPIES * bytes_for(entries, source.like),
+        "Use smaller bonds",
+    )
     nonnegative = cache.network(Grouping.TENSORS).nonnegative
     sites = sites_or_tensors(cache, Settings())
     if "planar" not in problem.settings.ruled_out and (
@@ -27,13 +44,16 @@ def ladders_for(problem: Problem) -> list[Ladder]:
     ):
         ladders.append(PlanarSeries(problem, grid))
     if not nonnegative or source.dim == 1:
-        ladders.append(ClusterSeries(problem))
+        ladders += [ClusterSeries(problem), SecondOpinion(problem)]
     elif source.dim:
-        ladders.append(ClusterSeries(problem, windows=True))
-        ladders.append(Tori(problem, ladders_for))
+        ladders += [
+            ClusterSeries(problem, windows=True),
+            ClusterSeries(problem),
+        ]
+        ladders += [] if problem.terms else [Tori(problem, ladders_for)]
     else:
-        ladders += _sampling(problem)
-    return ladders
+        ladders += [ClusterSeries(problem), *_sampling(problem)]
+    return ladders + reserves
 
 
 def _sampling(problem: Problem) -> list[Ladder]:
@@ -45,16 +65,12 @@ def _sampling(problem: Problem) -> list[Ladder]:
     joined = grouping if uses_cp else sites_or_tensors(cache, Settings())
     # split gates have signs, and layers are not probabilities
     joined = joined if cache.network(joined).nonnegative else grouping
-    best = Request("auto", groupings=(joined,))
-    name = display_name(grouping, "bp")
-    plain = Request("bp", name, (grouping,), automatic=False)
+    best, plain = (Request("auto", groupings=(g,)) for g in (joined, grouping))
     ladders: list[Ladder] = [
-        Guided(problem, best, init="uniform"),
-        Guided(problem, plain, init="auto"),
-        Guided(problem, plain, init=None),
+        Guided(problem, best, "auto"),
+        Guided(problem, plain, "auto", plain=True),
+        Guided(problem, plain, None, plain=True),
     ]
     if cache.network(grouping).density.min() == 1:
         ladders.append(Annealed(problem, grouping))
-    if tensors > c.MANY_TENSORS:
-        ladders.append(ClusterSeries(problem))
     return ladders

@@ -1,6 +1,5 @@
 """The tuned numbers of the error rule, the scheduler and the ladders."""
 
-import math
 
 # The error of a series
 
@@ -35,19 +34,25 @@ UNLIKELY = 7.0
 #: A result with this many times the best's error contradicts it only from so
 #: many of its own bars away.
 VAGUE, VAGUE_BARS = 10.0, 3
-#: Two guided samplers this many bars apart do not differ by chance. One has
-#: missed a mode, and two equal modes that are missed add this to ln Z.
-CLASH, MISSED_MODE = 5.0, math.log(3)
+#: Without any bar, this many times the spread between two methods is one.
+SPREADS = 2.0
+#: A method with no measure of its error ranks after all that have one.
+NO_GUESS = 1e6
+#: Tied phases differ in a term if they do by this share of its range. A planar
+#: check is worth a sentence from that share on.
+SAME_VALUE, WORTH_A_DOUBT = 1e-3, 1e-4
 
 # The scheduler
 
 #: The leading ladder gets this many times another's share of the time.
 FAVOUR = 10.0
-#: On more tensors than this, samplers are slow to start and scatter widely.
-MANY_TENSORS = 3000
+#: The ladders hold about so many copies of the network's entries.
+NETWORK_COPIES = 4
 
 # Exact contraction
 
+#: A rounding error below this, in ln Z, counts as none.
+EXACT_ROUNDING = 1e-9
 #: It may take this share of the time left. Planning it takes at least so many
 #: seconds a tensor.
 EXACT_SHARE, PLANNING_SECONDS = 0.7, 1e-4
@@ -63,13 +68,14 @@ TERM_PASSES, PASSES_EACH, MOST_HELD = 3, 0.5, 16
 #: Messages may never settle, so a turn is at most this share of the time left
 #: and so many sweeps. None is started in fewer seconds than this.
 TURN_SHARE, TURN_SWEEPS, SHORTEST_TURN = 0.4, 3000, 0.1
-#: A side solve, for a proposal or for a second mode, gets so many sweeps.
-SIDE_SWEEPS = 300
-#: Two fixed points whose ln Z differ by less than this are one.
-SAME_MODE = 1e-5
-#: A doubled cell is solved to this tolerance, which its gain in ln Z must
-#: pass. It counts only with a residual below the second.
-DOUBLED_TOL, DOUBLED_RESIDUAL = 1e-6, 1e-3
+#: A proposal's messages get so many sweeps.
+SIDE_SWEEPS = 600
+#: Clusters have a bar only if a sweep of BP leaves less than the first share
+#: of a disturbance, and each change is less than the second share of the last.
+#: That is measured over at most so many changes.
+SOFT, SLOW_DECAY, DECAY_STEPS = 0.8, 0.85, 4
+#: GBP for a second opinion takes this share of the time that "auto" allows.
+SECOND_OPINION = 0.25
 #: One size that beats its prediction by more than this is taken for luck.
 FASTEST_PACE = 0.05
 #: The series end at this side of a window, and at this size of a loop.
@@ -93,6 +99,9 @@ WORK_GROWTH, SIZE_GROWTH = 3, 2
 #: A step fills at most this share of the time left, and needs the time of so
 #: many runs, so that two fit.
 RUNS_SHARE, SHORTEST_STEP = 0.85, 2.5
+#: So many particles test a guide. If each has a factor this far below its
+#: peak, in the logarithm, the choices that could avoid it are never drawn.
+TEST_PARTICLES, UNSEEN = 64, 16.0
 #: A proposal need not be converged: its tolerance, and its share of the time.
 PROPOSAL_TOL, PROPOSAL_SHARE = 1e-4, 0.25
 
@@ -132,8 +141,9 @@ PLANAR_NOISE = 1e-6
 PLANAR_PATIENCE = 5
 #: Measuring the terms takes about as long as this many sweeps.
 MEASURING_SWEEPS = 2
-#: Beside a planar bar, those of clusters and tori count as this many times
-#: wider. On infinite states theirs have been three times too small.
-DISCOUNT = 10
 #: Changes that do not shrink are taken to shrink by this factor a turn.
 SLOWEST_TURN = 0.9
+
+#: A product on this many sites is estimated on its own, since it may have to
+#: be a ratio of two contractions.
+WIDE_PRODUCT = 12

@@ -4,23 +4,31 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from concurrent.futures import Executor
 from dataclasses import dataclass, field, replace
 from enum import Enum, auto
+from functools import cached_property
 from typing import Any
 
+import numpy as np
+
 from .._auto.cache import NetworkCache
+from .._auto.policy import sites_or_tensors
 from .._auto.run import Run
 from .._auto.settings import Correction, Limits, Request, Settings
 from .._base import backend as bk
 from .._base.budget import Budget
+from .._base.ragged import Floats
 from .._environments.environment import Environment
+from .._network.layout import Layout
 from .._network.source import Source
 from .._regions.builders import Windows
+from .._tasks.doubts import span
 from .._tasks.measure import measure
-from .._tasks.question import Question
+from .._tasks.question import Question, factors_of
 from .._tasks.value import Value
+from . import constants as c
 
 
 class Evidence(Enum):
@@ -53,16 +61,31 @@ class Rung:
     phase: complex = 1.0
     ladder: str = field(default="", repr=False)
     evidence: Evidence = field(default=Evidence.SERIES, repr=False)
-    #: what a mode that its proposal may have missed could add to the error
-    doubt: float = field(default=0.0, repr=False)
-    #: whether it is of a ladder that converges exponentially, with checks
-    preferred: bool = field(default=False, repr=False)
+    #: methods of one family share a fixed point, or their regions
+    family: str = field(default="", repr=False)
+    #: about its error, even if nothing supports that; it ranks results
+    guess: float = field(default=math.inf, repr=False)
+    #: why its bar is wide or infinite, in plain sentences
+    doubts: tuple[str, ...] = field(default=(), repr=False)
+    #: a sampler's ln Z and its error, whatever the value is of
+    log_z: tuple[float, float] | None = field(default=None, repr=False)
+    #: the result for each term, if those are wanted
+    parts: tuple[Rung, ...] = field(default=(), repr=False)
     #: what terms that are not Hermitian add to the value
     imaginary: float = field(default=0.0, repr=False)
 
     @property
     def total(self) -> complex:
         return complex(self.value, self.imaginary)
+
+    @property
+    def views(self) -> tuple[Rung, ...]:
+        """The total, and then its parts."""
+        return self, *self.parts
+
+    def each(self, change: Callable[[Rung], Rung]) -> Rung:
+        """The total and its parts, changed alike."""
+        return replace(change(self), parts=tuple(map(change, self.parts)))
 
 
 def host_cache(source: Source, budget: Budget) -> NetworkCache:
@@ -83,6 +106,45 @@ class Problem:
     executor: Executor | None = None
     #: the error that would do
     target: float = 0.0
+    #: whether each term is wanted too
+    each: bool = False
+
+    @cached_property
+    def layout(self) -> Layout:
+        """That of the sites."""
+        return self.cache.layout(sites_or_tensors(self.cache, Settings()))
+
+    @cached_property
+    def spans(self) -> Floats:
+        """The range of the terms' sum, and of each if wanted; 1 for ln Z."""
+        question, indices = self.question, self.cache.source.indices
+        spans = []
+        for k, (names, G) in enumerate(
+            zip(question.indices, question.operators)
+        ):
+            if k not in question.products:
+                spans.append(span(G))
+                continue
+            sizes = [indices.size[indices.number[name]] for name, _ in names]
+            spans.append(
+                2
+                * math.prod(np.linalg.norm(x, 2) for x in factors_of(G, sizes))
+            )
+        return np.array(
+            [sum(spans), *(spans if self.each else ())] if spans else [1.0]
+        )
+
+    def between(self, rivals: list[Environment]) -> Floats:
+        """How far tied phases lie from the first of them, in each view."""
+        if not (rivals and self.terms):
+            return 0 * self.spans
+        rough = replace(self, question=replace(self.question, responds=False))
+        values = [
+            [r.value for r in rough.measured(x, "").views] for x in rivals
+        ]
+        gaps = abs(np.subtract(values, values[0])).max(axis=0)
+        # they are solved only roughly
+        return np.where(gaps > c.SAME_VALUE * self.spans, gaps, 0)
 
     def afresh(self) -> Problem:
         """The same with nothing planned, so that a timing includes it all."""
@@ -106,14 +168,17 @@ class Problem:
             method += f" + windows of {gloops.shape}"
         elif gloops:
             method += f" + clusters of {gloops}"
-        total = complex(bk.to_numpy(values).sum())
+        total = complex((values := bk.to_numpy(values)).sum())
         if not self.terms:
             return self.of_z(method, total)
-        return Rung(method, total.real, imaginary=total.imag)
+        parts = (Rung(method, x) for x in values.real.tolist() if self.each)
+        return Rung(
+            method, total.real, parts=tuple(parts), imaginary=total.imag
+        )
 
     def corrected(self, run: Run, gloops: Any) -> Environment:
         """A run's environment with clusters, which for terms are added."""
-        combine = "sum" if self.terms else None
+        combine = "sum" if self.terms and not self.question.products else None
         return run.environment(Correction(gloops, combine, self.executor))
 
     def of_run(self, run: Run, gloops: Any = 0) -> Rung:
@@ -140,6 +205,10 @@ class Ladder(ABC):
     #: what its steps have in common
     name: str
     evidence = Evidence.SERIES
+    #: see `Rung.family`
+    family = ""
+    #: whether it gets time only while no other ladder has a bar of its own
+    is_reserve = False
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem

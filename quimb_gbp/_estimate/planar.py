@@ -11,6 +11,7 @@ from .._auto.planar import sweep_seconds
 from .._auto.run import Run
 from .._auto.settings import Correction, Limits
 from .._base.clock import check_time, seconds_left, stopwatch
+from .._base.ragged import Floats
 from .._messages.attempt import Status
 from .._regions.grid import Grid
 from .._regions.placement import Planar
@@ -18,6 +19,12 @@ from . import constants as c
 from .ladder import Problem, Rung
 from .rule import rounding
 from .series import Series
+
+CHECK = (
+    "The planar sweeps have not settled, or disagree with those from another "
+    "direction, or leave out loops around a torus. More time may help."
+)
+TIED = "Several phases tie, and differ in this value. The bar covers them all."
 
 
 class PlanarSeries(Series):
@@ -29,6 +36,8 @@ class PlanarSeries(Series):
     turns.
     """
 
+    family = "planar"
+
     def __init__(self, problem: Problem, grid: Grid) -> None:
         super().__init__(problem, "planar")
         self._grid, self._turn = grid, c.PLANAR_TURN
@@ -38,10 +47,9 @@ class PlanarSeries(Series):
         #: the steps in a row that gave no bar, and whether more would add
         #: nothing
         self._barless, self._is_done = 0, False
-        #: the largest that the terms' sum can be, or 0 for ln Z
-        self._norm = sum(
-            np.linalg.norm(G, 2) for G in problem.question.operators
-        )
+        #: what the sweeps and the checks add to the error of each view
+        self._floor = 0 * problem.spans
+        self._tied: Floats | None = None
 
     @property
     def leads(self) -> bool:
@@ -68,28 +76,58 @@ class PlanarSeries(Series):
             self._bond = math.ceil(c.BOND_GROWTH * self._bond)
             return None
         self._run, self.rungs = run, self.rungs[:-1] if stays else self.rungs
-        best, drift = self._judged(turns[-1]), _drift(turns, residuals)
+        views = zip(*(turn.views for turn in turns))
+        drifts = np.array([_drift(list(view), residuals) for view in views])
+        self._floor = drifts + self._doubt(run)
+        best = self._judged(turns[-1])
         change = abs(np.diff([math.inf, *(r.value for r in self.rungs)])[-1])
-        if drift > max(change, rounding(best.value)):
+        if drifts[0] > max(change, rounding(best.value)):
             self._turn *= 2
         else:
             self._bond = math.ceil(c.BOND_GROWTH * self._bond)
-        error = best.error + drift + self._doubt(run)
-        self._is_done = error <= c.PLANAR_TOL * self._norm * 3
-        self._barless = 0 if error < math.inf else self._barless
-        return replace(best, error=error, preferred=True)
+        errors = np.array([r.error for r in best.views]) - self._tied
+        floor = (
+            3 * c.PLANAR_TOL * self.problem.spans * bool(self.problem.terms)
+        )
+        self._is_done = bool((errors <= floor).all())
+        self._barless = 0 if best.error < math.inf else self._barless
+        return best
 
-    def _doubt(self, run: Run) -> float:
+    def _checked(self, rung: Rung, values: list[float], view: int) -> Rung:
+        floor = float(self._floor[view])
+        doubts = (
+            ()
+            if floor <= rung.error
+            else (
+                CHECK if self._tied is None or not self._tied[view] else TIED,
+            )
+        )
+        return replace(
+            rung,
+            error=rung.error + floor,
+            guess=rung.guess + floor,
+            doubts=doubts
+            if floor > c.WORTH_A_DOUBT * self.problem.spans[view]
+            else (),
+        )
+
+    def _doubt(self, run: Run) -> Floats:
         """What neither a larger bond nor more sweeps would show."""
-        doubt, outcome = run.environment(Correction(0)).doubt(), run.result
+        problem, outcome = self.problem, run.result
+        if self._tied is None:
+            self._tied = problem.between(run.rivals())
         if not (self._grid.period or outcome.converged):
-            return math.inf
-        if not self.problem.terms:
-            return doubt
-        # settled corners still have their residual, which moves an observable
-        creeps = outcome.status is Status.ITERATION_LIMIT
-        residual = outcome.residual if self._grid.period and not creeps else 0
-        return float(self._norm * min(doubt + residual + c.PLANAR_TOL, 2))
+            return math.inf + problem.spans
+        doubt = run.environment(Correction(0)).doubt()
+        if problem.terms:
+            # settled corners still have their residual, which moves an
+            # observable
+            creeps = outcome.status is Status.ITERATION_LIMIT
+            residual = (
+                outcome.residual if self._grid.period and not creeps else 0
+            )
+            doubt = min(doubt + residual + c.PLANAR_TOL, 1)
+        return doubt * problem.spans + self._tied
 
     def _swept(self, stays: bool) -> tuple[Run, list[Rung], list[float]]:
         """A run at the present bond, and each turn's value and residual."""

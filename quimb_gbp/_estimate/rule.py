@@ -1,11 +1,19 @@
-"""The errors of a series and of unbiased runs, and the choice among them."""
+"""The error rule. A finite bar has one of five sources.
+
+1. An exact result.
+2. Independent unbiased runs (`of_runs`), which a second sampler confirms.
+3. A planar series (`of_series`), checked from another direction.
+4. A cluster series (`of_series`) whose small parameters are small.
+5. With a doubt stated, the spread of methods that have nothing in common.
+
+The ladders apply the checks of 3 and 4, and `verdict` the rest.
+"""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from itertools import combinations
 
 import numpy as np
 from scipy.special import stdtrit
@@ -13,6 +21,14 @@ from scipy.special import stdtrit
 from .._base.ragged import Floats
 from . import constants as c
 from .ladder import Evidence, Rung
+
+SHORT = "No method got far enough to judge its error. Give it more time."
+ALONE = (
+    "No second sampler confirms these runs, so they may all miss a mode. "
+    "Give it more time."
+)
+CONTRADICTED = "{} and {} disagree, so the bar covers both. Give it more time."
+SPREAD = "No method can vouch for itself, so the bar is the spread between {} and {}."
 
 
 def rounding(value: float) -> float:
@@ -97,78 +113,112 @@ def of_runs(work: list[int], logs: list[float]) -> tuple[float, float]:
     return mean, max(float(error), 1 / sum(work))
 
 
-def verdict(rungs: Sequence[Rung]) -> Rung:
-    """The best of several methods' results.
+def of_means(
+    work: list[int], logs: list[float], means: list[float], span: float
+) -> tuple[float, float]:
+    """The mean of a function over runs that are weighted by their Z.
 
-    Its bar is widened to reach every result that contradicts it.
+    `span` is the function's range. Also returns the error.
     """
+    weights = np.array(work) * np.exp(np.subtract(logs, max(logs)))
+    weights *= np.array(work) >= max(work) / c.POOLED_RANGE
+    if not weights.sum() > 0:
+        return math.nan, math.inf
+    weights, values = weights / weights.sum(), np.where(weights > 0, means, 0)
+    mean, freedom = float(weights @ values), 1 / (weights @ weights) - 1
+    if freedom < c.FEWEST_RUNS / 2 or of_runs(work, logs)[1] == math.inf:
+        return mean, math.inf
+    standard = math.sqrt(weights @ (values - mean) ** 2 / freedom)
+    return mean, max(
+        float(stdtrit(freedom, c.QUANTILE) * standard), span / sum(work)
+    )
+
+
+def decay(values: Sequence[float]) -> float:
+    """The factor by which a series' changes shrink in one step, at its end."""
+    changes = abs(np.diff(values))[-c.DECAY_STEPS :]
+    if len(changes) < 2 or changes[-1] <= rounding(values[-1]):
+        return 0.0
+    # odd and even sizes differ, so each end is the larger of two changes
+    width = 2 if len(changes) > 3 else 1
+    first, last = changes[:2][: len(changes) - 1].max(), changes[-width:].max()
+    return float((last / (first or last)) ** (1 / (len(changes) - width)))
+
+
+def verdict(rungs: Sequence[Rung]) -> Rung:
+    """The best of several methods' results, with a bar that rests on evidence."""
     usable = [r for r in rungs if not math.isnan(r.value)]
     if exact := [r for r in usable if r.error == 0]:
         return exact[0]
-    if any(r.preferred and r.error < math.inf for r in usable):
-        usable = list(map(_discounted, usable))
     if not (standing := not_outweighed(usable)):
-        return Rung("none", math.nan)
-    best = min((_with_doubt(r, usable) for r in standing), key=_rank)
-    barred = [r for r in usable if r.error < math.inf]
-    itself = best.ladder, best.value
-    others = [r for r in barred if (r.ladder, r.value) != itself]
-    if best.evidence is Evidence.GUIDED and not others:
-        return replace(best, error=math.inf)
-    apart = [r for r in others if _contradicts(r, best)]
-    # low samplers count against a guided one only if nothing agrees with it
-    if best.evidence is not Evidence.GUIDED or len(apart) < len(others):
-        apart = [r for r in apart if r in standing]
-    gaps = [_gap(best, r) for r in apart]
-    return replace(best, error=max([best.error, *gaps]))
+        return Rung("none", math.nan, doubts=(SHORT,))
+    judged = [_confirmed(r, usable) for r in standing]
+    best = min(judged, key=lambda r: (r.error, r.guess))
+    if best.error == math.inf:
+        return _by_spread(best, judged)
+    for other in judged:
+        # a far vaguer result must be further off before it counts
+        bars = c.VAGUE_BARS if other.error > c.VAGUE * best.error else 1
+        if (gap := _gap(best, other)) > best.error + bars * other.error:
+            doubt = CONTRADICTED.format(best.method, other.method)
+            best = replace(best, error=gap + other.error, doubts=(doubt,))
+    return best
 
 
-def _discounted(rung: Rung) -> Rung:
-    """Beside a planar series, the bar of any other series counts for less."""
-    if rung.preferred or rung.evidence is not Evidence.SERIES:
+def _confirmed(rung: Rung, rungs: Sequence[Rung]) -> Rung:
+    """A guided sampler has no bar until another method agrees with it.
+
+    If its guide may have missed a phase, that is excluded only as closely as
+    the other method can tell.
+    """
+    if rung.evidence is not Evidence.GUIDED or rung.error == math.inf:
         return rung
-    return replace(rung, error=c.DISCOUNT * rung.error)
+    barred = (r for r in rungs if r is not rung and r.error < math.inf)
+    others = [
+        r for r in barred if not (r.evidence is Evidence.GUIDED and r.doubts)
+    ]
+    if not others:
+        return replace(rung, error=math.inf, doubts=(ALONE,))
+    reach = min(_gap(rung, r) + r.error for r in others)
+    return replace(rung, error=max(rung.error, reach)) if rung.doubts else rung
 
 
-def _rank(rung: Rung) -> tuple[float, float]:
-    """Without any bar, a series goes before the highest sampler."""
-    series = rung.evidence is Evidence.SERIES
-    return rung.error, -math.inf if series else -rung.value
-
-
-def _contradicts(other: Rung, best: Rung) -> bool:
-    bars = c.VAGUE_BARS if other.error > c.VAGUE * best.error else 1
-    return _gap(best, other) > best.error + bars * other.error
-
-
-def _with_doubt(rung: Rung, rungs: Sequence[Rung]) -> Rung:
-    """A missed mode is part of the error, as far as no sampler excludes it."""
-    guided = [r for r in rungs if r.evidence is Evidence.GUIDED]
-    unguided = [r for r in rungs if r.evidence is Evidence.UNGUIDED]
-    doubt = rung.doubt
-    # if one proposal has surely missed a mode, so may the others
-    if rung in guided and any(
-        _gap(a, b) > c.CLASH * (a.error + b.error)
-        for a, b in combinations(guided, 2)
-    ):
-        doubt = max(doubt, c.MISSED_MODE)
-    doubt = min([doubt, *(_gap(rung, r) + r.error for r in unguided)])
-    return replace(rung, error=max(rung.error, doubt))
+def _by_spread(best: Rung, rungs: Sequence[Rung]) -> Rung:
+    """Without any bar, how far the closest unrelated method lies from the
+    best.
+    """
+    doubts = tuple(dict.fromkeys(d for r in (best, *rungs) for d in r.doubts))
+    others = [
+        r for r in rungs if r.family != best.family and r.guess < math.inf
+    ]
+    if not others or best.guess == math.inf:
+        return replace(best, doubts=doubts or (SHORT,))
+    other = min(others, key=lambda r: r.guess)
+    error = c.SPREADS * max(_gap(best, other), best.guess % c.NO_GUESS)
+    doubt = SPREAD.format(best.method, other.method)
+    return replace(best, error=error, doubts=(doubt, *doubts))
 
 
 def not_outweighed(rungs: Sequence[Rung]) -> list[Rung]:
-    """All but the samplers that lie clearly below another sampler.
+    """All but the samplers whose ln Z lies clearly below another sampler's.
 
     A proposal that misses a mode gives a low value with a small scatter.
     """
-    sampled = [r for r in rungs if r.evidence is not Evidence.SERIES]
-    low = [r for r in sampled if any(_outweighs(s, r) for s in sampled)]
-    return [r for r in rungs if r not in low]
+    sampled = [r for r in rungs if r.log_z is not None]
+    return [
+        r
+        for r in rungs
+        if not (r.log_z and any(_outweighs(s, r) for s in sampled))
+    ]
 
 
 def _gap(a: Rung, b: Rung) -> float:
     return abs(a.value - b.value) + abs(a.phase - b.phase)
 
 
-def _outweighs(high: Rung, low: Rung) -> bool:
-    return high.value - low.value > min(high.error, c.UNLIKELY) + low.error
+def _outweighs(a: Rung, b: Rung) -> bool:
+    assert a.log_z is not None and b.log_z is not None
+    (high, high_error), (low, low_error) = a.log_z, b.log_z
+    return high - low > min(high_error, c.UNLIKELY) + min(
+        low_error, c.UNLIKELY
+    )

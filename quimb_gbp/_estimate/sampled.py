@@ -12,16 +12,30 @@ from typing import Any
 
 import numpy as np
 
-from .._auto.modes import has_other_modes
 from .._auto.run import Run
 from .._auto.settings import Correction, Limits, Request
 from .._base.clock import seconds_left, stopwatch
+from .._base.ragged import Floats
 from .._base.workers import gathered
 from .._messages.attempt import Grouping
+from .._network.network import Network
 from .._samplers.annealing import Annealer
+from .._samplers.guided import Population, least_penalty
+from .._samplers.indices import on_indices
+from .._samplers.pooled import pooled_run
+from .._tasks.question import Question
 from . import constants as c
 from .ladder import Evidence, Ladder, Problem, Rung
-from .rule import of_runs
+from .rule import of_means, of_runs
+
+SCATTERED = (
+    "The samplers' runs scatter too widely for a bar. Give them more time."
+)
+FROZEN = (
+    "Every sample pays a large penalty somewhere, which a choice too rare to "
+    "be drawn might avoid. The network is too cold to sample."
+)
+UNSURE = "A sampler's guide may miss a phase, so its bar is that of a second opinion."
 
 
 class _Runs(Ladder):
@@ -30,12 +44,16 @@ class _Runs(Ladder):
     #: the size of the first runs, and the most that one run may have
     least: int
     most: float = math.inf
+    family = "sampling"
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
-        #: gives the logarithm of one run's estimate, from its size and seed
-        self._sampler: Callable[[int, Any], float] | None = None
-        self._doubt = 0.0
+        #: gives one run's particles, from its size and seed; and their network
+        self._sampler: Callable[[int, Any], Population] | None = None
+        self._network: Network | None = None
+        self._doubts: tuple[str, ...] = ()
+        self._means: list[Floats] = []
+        self._is_frozen = False
         self._work: list[int] = []
         self._logs: list[float] = []
         #: the work of the latest step, in all
@@ -70,14 +88,54 @@ class _Runs(Ladder):
         seed, key = self.problem.settings.seed, zlib.crc32(self.name.encode())
         streams = np.random.SeedSequence(seed, spawn_key=(key,))
         seeds = streams.spawn(first + runs)[first:]
-        calls = [partial(self._sampler, work, seed) for seed in seeds]
-        logs = list(gathered(calls, self.problem.executor))
+        terms = (
+            self._network if self.problem.terms else None,
+            self.problem.question,
+        )
+        calls = [
+            partial(_one_run, self._sampler, *terms, work, seed)
+            for seed in seeds
+        ]
+        logs, means = map(list, zip(*gathered(calls, self.problem.executor)))
+        self._means += means
         self._rate = took() / (work * runs)
         self._work, self._logs = self._work + [work] * runs, self._logs + logs
         self._latest = work * runs
-        value, error = of_runs(self._work, self._logs)
-        rung = self.problem.of_z(self.name, value, error)
-        return replace(rung, evidence=self.evidence, doubt=self._doubt)
+        frozen = partial(replace, error=math.inf, doubts=(FROZEN,))
+        return (
+            self._result().each(frozen) if self._is_frozen else self._result()
+        )
+
+    def _result(self) -> Rung:
+        problem, log_z = self.problem, of_runs(self._work, self._logs)
+        recent = np.array(self._logs[-c.FEWEST_RUNS :]).clip(-1e300)
+        doubts = self._doubts if log_z[1] < math.inf else (SCATTERED,)
+        common: Any = {
+            "evidence": self.evidence,
+            "doubts": doubts,
+            "log_z": log_z,
+        }
+        if not problem.terms:
+            # runs that scatter are too low, by about half their variance
+            guess = min(
+                log_z[1],
+                np.ptp(recent) + min(np.ptp(recent), 1e9) ** 2 / c.FEWEST_RUNS,
+            )
+            return replace(
+                problem.of_z(self.name, *log_z), guess=guess, **common
+            )
+        means = np.array(self._means)
+        columns = np.column_stack([means.sum(axis=1), means]).T
+        total, *parts = (
+            Rung(
+                self.name,
+                *of_means(self._work, self._logs, x, span),
+                guess=np.ptp(x[-c.FEWEST_RUNS :]),
+                **common,
+            )
+            for x, span in zip(columns, problem.spans)
+        )
+        return replace(total, parts=tuple(parts))
 
     def _next_runs(self, affordable: float) -> tuple[int, int]:
         """The size and the number of the next runs."""
@@ -99,10 +157,14 @@ class Guided(_Runs):
     least, name = c.FIRST_GUIDED, "sampling"
 
     def __init__(
-        self, problem: Problem, regions: Request, init: str | None
+        self,
+        problem: Problem,
+        regions: Request,
+        init: str | None,
+        plain: bool = False,
     ) -> None:
         super().__init__(problem)
-        self._regions, self._init = regions, init
+        self._regions, self._init, self._is_plain = regions, init, plain
         self._run: Run | None = None
         self.evidence = Evidence.GUIDED if init else Evidence.UNGUIDED
 
@@ -115,26 +177,45 @@ class Guided(_Runs):
         if self._run is None:
             return self._solve(seconds)
         cache, run = self.problem.cache, self._run
-        guide = run.environment(Correction(0)).guide(solved=bool(self._init))
-        images = guide.needs_images()
-        if self._init and has_other_modes(cache, run.attempt.grouping):
-            self._doubt = c.MISSED_MODE
-        room = cache.budget.entries() / (2 * len(guide.rank))
+        guides = run.environment(Correction(0)).guides(solved=bool(self._init))
+        self._network = cache.network(run.attempt.grouping)
+        if self._init and (run.result.doubts or not run.result.converged):
+            self._doubts = (UNSURE,)
+        log_z, values, *_ = guides[0][0].run(c.TEST_PARTICLES, 0, keep=True)
+        if (
+            log_z > -math.inf
+            and least_penalty(self._network, values) > c.UNSEEN
+        ):
+            self._is_frozen = True
+        room = cache.budget.entries() / (2 * len(guides[0][0].rank))
         self.most = max(min(c.MOST_PARTICLES, room), self.least)
-        self._sampler, self._run = partial(guide.log_z, images=images), None
+        sampler = partial(pooled_run, guides, bool(self.problem.terms))
+        self._sampler, self._run = sampler, None
         return None
 
     def _solve(self, seconds: float) -> Rung | None:
         problem, init = self.problem, self._init
         sweeps = c.SIDE_SWEEPS if init else 0
         limits = Limits(sweeps, c.PROPOSAL_TOL, c.PROPOSAL_SHARE * seconds)
-        run = problem.solved(self._regions, limits, init=init or "uniform")
+        options = {"init": init or "uniform", "plain": self._is_plain}
+        run = problem.solved(self._regions, limits, **options)
         name, outcome = run.attempt.name, run.result
         if outcome.is_zero:
+            if problem.terms:
+                run.environment(Correction(0)).require_nonzero()
             return problem.of_z(name, outcome.log_z, 0.0)
         self._run = run
         self.name = f"{name} + sampling" if init else "unguided sampling"
-        return problem.of_z(name, outcome.log_z) if init else None
+        if not init:
+            return None
+        guess = (
+            c.NO_GUESS * (2 if self._is_plain else 1)
+            if outcome.converged
+            else math.inf
+        )
+        return problem.of_run(run).each(
+            lambda r: replace(r, guess=guess, family="messages")
+        )
 
 
 class Annealed(_Runs):
@@ -147,5 +228,33 @@ class Annealed(_Runs):
         self._grouping, self._rate = grouping, c.ANNEALED_SECONDS * self._legs
 
     def _set_up(self, seconds: float) -> None:
-        network = self.problem.cache.network(self._grouping)
-        self._sampler = Annealer.of(network).log_z
+        self._network = self.problem.cache.network(self._grouping)
+        self._sampler = Annealer.of(self._network).run
+
+
+def _one_run(
+    sampler: Callable[[int, Any], Population],
+    network: Network | None,
+    question: Question,
+    work: int,
+    seed: Any,
+) -> tuple[float, Floats]:
+    """One run's ln Z, and on a `network` the mean of each term."""
+    log_z, values, logs, _ = sampler(work, rng := np.random.default_rng(seed))
+    if network is None or log_z == -math.inf:
+        return log_z, np.zeros(len(question.indices))
+    layout, weights = network.layout, np.exp(logs - logs.max())
+    rows = [
+        [layout.index_number[k] for k, _ in row] for row in question.indices
+    ]
+    alive = weights > 0
+    drawn = on_indices(
+        network, values[:, alive], rng, {i for row in rows for i in row}
+    )
+    means = []
+    for row, table in zip(rows, question.operators):
+        entries = table.real.reshape(layout.index_size[row])[
+            tuple(drawn.get(i, 0) for i in row)
+        ]
+        means.append((weights[alive] * entries).sum() / weights.sum())
+    return log_z, np.array(means)

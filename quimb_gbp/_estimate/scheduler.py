@@ -6,6 +6,7 @@ import contextlib
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from time import perf_counter
 
 from .._base.clock import OutOfTime, seconds_left, stopwatch, time_limit
@@ -32,6 +33,14 @@ class Scheduler:
         rungs = [self._latest[k] for k in self._spent if k in self._latest]
         return verdict(rungs)
 
+    @property
+    def parts(self) -> list[Rung]:
+        """The best result for each term, if those are wanted."""
+        rungs = [
+            self._latest[k].parts for k in self._spent if k in self._latest
+        ]
+        return [verdict(part) for part in zip(*rungs)]
+
     def run(
         self,
         seconds: float,
@@ -40,11 +49,13 @@ class Scheduler:
     ) -> None:
         """Take steps until the error is within `target`, or no step fits."""
         with time_limit(seconds), contextlib.suppress(OutOfTime):
-            while not self._is_done(target) and (ladder := self._next()):
+            while not self.is_done(target) and (ladder := self._next()):
                 if (rung := self._step(ladder)) is None:
                     continue
                 seconds = perf_counter() - self._began
-                rung = replace(rung, seconds=seconds, ladder=ladder.name)
+                rung = rung.each(
+                    partial(_stamped, ladder=ladder, seconds=seconds)
+                )
                 self._latest[ladder] = rung
                 self.history.append(rung)
                 if report is not None:
@@ -61,20 +72,36 @@ class Scheduler:
             self._spent[ladder] += took()
         return rung
 
-    def _is_done(self, target: float) -> bool:
+    def is_done(self, target: float) -> bool:
+        """Whether the error is within `target`, or at rounding."""
         best = self.best
         if best.evidence is Evidence.GUIDED and any(
             ladder.is_short and ladder.evidence is not Evidence.SERIES
             for ladder in self._spent
         ):
             return False
-        floor = 2 * rounding(best.value)
-        return best.error == 0 or best.error <= max(target, floor) < math.inf
+        return all(
+            r.error == 0
+            or r.error <= max(target, 2 * rounding(r.value)) < math.inf
+            for r in self.parts or [best]
+        )
 
     def _next(self) -> Ladder | None:
         """The ladder that will be furthest below its share, after its step."""
         leader, shares = self._leader(), {}
+        has_bar = any(r.error < math.inf for r in self._latest.values())
+        starting = any(
+            k.is_short and k.cost() < seconds_left() / 2
+            for k, t in self._spent.items()
+            if t < math.inf
+        )
         for ladder, spent in self._spent.items():
+            if (
+                ladder.is_reserve
+                and ladder not in self._latest
+                and (has_bar or starting)
+            ):
+                continue
             if spent < math.inf and (cost := ladder.cost()) < seconds_left():
                 starts = ladder.is_short and not (leader and leader.leads)
                 favour = c.FAVOUR if ladder is leader or starts else 1
@@ -87,8 +114,13 @@ class Scheduler:
             return first
         standing = not_outweighed(list(self._latest.values()))
         waste = {
-            ladder: max(rung.error, rung.doubt) ** 2 * self._spent[ladder]
+            ladder: rung.error**2 * self._spent[ladder]
             for ladder, rung in self._latest.items()
             if rung.error < math.inf and rung in standing
         }
         return min(waste, key=waste.__getitem__, default=None)
+
+
+def _stamped(rung: Rung, ladder: Ladder, seconds: float) -> Rung:
+    family = rung.family or ladder.family
+    return replace(rung, seconds=seconds, ladder=ladder.name, family=family)

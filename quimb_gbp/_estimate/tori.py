@@ -15,6 +15,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from .._auto.settings import Limits
 from .._base.budget import Budget
 from .._base.clock import seconds_left
 from .._base.ragged import Floats
@@ -37,7 +38,7 @@ class _Torus:
 class Tori(Ladder):
     """Gives turns to tori, each with the `ladders` of a finite network."""
 
-    name = "tori"
+    name = family = "tori"
 
     def __init__(
         self, problem: Problem, ladders: Callable[[Problem], list[Ladder]]
@@ -45,6 +46,8 @@ class Tori(Ladder):
         super().__init__(problem)
         self._ladders = ladders
         self._tori: list[_Torus] = []
+        #: every side is a multiple of this
+        self._period = 2
 
     def cost(self) -> float:
         torus = self._neediest()
@@ -86,17 +89,21 @@ class Tori(Ladder):
         return max(gains, key=gains.__getitem__, default=None)
 
     def _next_side(self) -> int | None:
-        """Sides are even, which suits dimers and antiferromagnets."""
+        """Sides are even, for dimers, and hold whole periods of any order."""
         cell = self.problem.tn
-        side = self._tori[-1].side if self._tori else 2
-        side += 2 * max(1, side // 8)
+        side = self._tori[-1].side if self._tori else 2 * (self._period == 2)
+        side += self._period * max(1, side // (4 * self._period))
         tensors = side**cell.ndim * cell.tn.num_tensors
         return side if tensors <= c.LARGEST_TORUS else None
 
     def _added(self, seconds: float) -> _Torus:
         """Set up the next larger torus."""
-        problem, side = self.problem, self._next_side()
-        assert side is not None
+        problem = self.problem
+        if not self._tori:
+            run = problem.solved("auto", Limits(c.SIDE_SWEEPS), plain=True)
+            cells = run.attempt.cells
+            self._period = math.lcm(2, *(cells.shape if cells else ()))
+        side = self._next_side() or self._period
         tn = problem.tn.tile([side] * problem.tn.ndim)
         earlier = [torus.seconds / 2 for torus in self._tori]
         turn = max(c.FIRST_TURN, c.TENSOR_TURN * tn.num_tensors, *earlier)

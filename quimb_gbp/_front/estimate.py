@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import html
 import math
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from time import perf_counter
 from typing import Any
@@ -21,15 +21,18 @@ from .._base.clock import overtime
 from .._base.progress import progress_bar
 from .._base.workers import as_executor
 from .._estimate.choose import ladders_for
+from .._estimate.constants import WIDE_PRODUCT
 from .._estimate.ladder import Problem, Rung, host_cache
+from .._estimate.rule import verdict
 from .._estimate.scheduler import Scheduler
 from .._network.cell import as_network
 from .._network.layers import is_mixed, physical_inds
 from .._network.source import read_source
-from .._tasks.question import Question
+from .._tasks.question import Question, factors_of
+from .circuits import Share, is_circuit, shares_of, state_of
 from .notebook import html_table
 from .pictures.plots import plot_history
-from .terms import Sites, as_terms
+from .terms import Bonds, Sites, as_terms, sizes_of
 
 
 @dataclass(frozen=True, repr=False)
@@ -50,6 +53,8 @@ class Estimate:
     history : list
         Each step, with its ``method``, ``value``, ``error`` and ``seconds``
         since the start.
+    doubts : tuple of str
+        Why the bar is wide or infinite, and what would help.
     """
 
     value: float
@@ -58,6 +63,7 @@ class Estimate:
     method: str
     seconds: float
     history: list[Rung]
+    doubts: tuple[str, ...] = ()
 
     def __repr__(self) -> str:
         seconds = f"{self.seconds:.{2 if self.seconds < 10 else 0}f} s"
@@ -69,7 +75,8 @@ class Estimate:
             for r in self.history
         ]
         summary = f"<summary>{html.escape(repr(self))}</summary>"
-        return f"<details>{summary}{html_table(rows)}</details>"
+        doubts = "".join(f"<p>{html.escape(d)}</p>" for d in self.doubts)
+        return f"<details>{summary}{doubts}{html_table(rows)}</details>"
 
     def plot(self, ax: Any = None) -> tuple[Any, Any]:
         """Plot each step's value and error against time.
@@ -97,7 +104,9 @@ def estimate(
     output_inds: Iterable[Hashable] | None = None,
     executor: Any = None,
     progbar: bool = False,
-) -> Estimate:
+    return_all: bool = False,
+    gauges: Any = None,
+) -> Any:
     """Estimate ``ln|Z|`` or an energy, with an error bar.
 
     It works up from cheap methods to costly ones. Ctrl-C returns the best so
@@ -105,12 +114,14 @@ def estimate(
 
     Parameters
     ----------
-    tn : TensorNetwork or UnitCell
+    tn : TensorNetwork, UnitCell or Circuit
         A closed network; or a ket, for ``ln <psi|psi>``. A unit cell gives the
         value for one cell.
     terms : dict or LocalHam, optional
         Hermitian operators on a ket, keyed by their sites. The sum of their
-        expectation values is then estimated.
+        expectation values is then estimated. Each may be a matrix, a Pauli
+        string or one matrix a site. On a closed network a term is a real table
+        of values, keyed by its indices.
     max_time : float, optional
         About the most seconds to take.
     target_error : float, optional
@@ -125,10 +136,14 @@ def estimate(
         Where to run independent samplers and clusters.
     progbar : bool, optional
         Whether to show the value and the error so far.
+    return_all : bool, optional
+        Return a dict with an estimate for each term.
+    gauges : dict, optional
+        Simple update's weights, as for `NormGBP`.
 
     Returns
     -------
-    Estimate
+    Estimate or dict
     """
     began = perf_counter()
     require_amounts(max_time=max_time, target_error=target_error)
@@ -137,11 +152,13 @@ def estimate(
         raise ValueError(
             "Give a finite max_time, or math.inf with a target_error."
         )
-    problem = read_problem(tn, terms, output_inds, settings, max_time)
-    _require_hermitian(problem)
+    if return_all and terms is None:
+        raise ValueError("return_all needs terms.")
+    problems = _problems(tn, terms, output_inds, settings, max_time, gauges)
+    for problem in problems:
+        _require_hermitian(problem)
     executor, target = as_executor(executor), target_error or 0.0
-    problem = replace(problem, executor=executor, target=target)
-    scheduler = Scheduler(ladders_for(problem), began)
+    target /= 1 if return_all else len(problems)
     layout = "{desc} |{bar}| {elapsed}"
     bar = progress_bar(progbar, total=max_time, bar_format=layout)
 
@@ -149,15 +166,112 @@ def estimate(
         bar.n = min(perf_counter() - began, max_time)
         bar.set_description_str(_figures(best.value, best.error))
 
+    options: Any = {"executor": executor, "target": target, "each": return_all}
+    problems = [replace(problem, **options) for problem in problems]
+    schedulers = [Scheduler(ladders_for(p), began) for p in problems]
     with contextlib.suppress(KeyboardInterrupt), bar:
-        scheduler.run(max_time - (perf_counter() - began), target, show)
-    if math.isnan((best := scheduler.best).value):
+        # with several, the exact ones are soon done and leave their time
+        for turn in (False, True)[: len(schedulers)]:
+            for k, scheduler in enumerate(schedulers):
+                left = max_time - (perf_counter() - began)
+                waiting = [
+                    s
+                    for s in schedulers[k:]
+                    if not (turn and s.is_done(target))
+                ]
+                scheduler.run(left / max(len(waiting), 1), target, show)
+    found = [
+        x
+        for p, s in zip(problems, schedulers)
+        for x in _estimates(p, s, began)
+    ]
+    if not return_all:
+        return _summed([x for _, x in found])
+    by_term = dict(found)
+    return {where: by_term[where] for where in as_terms(terms)}
+
+
+def _estimates(
+    problem: Problem, scheduler: Scheduler, began: float
+) -> Iterator[tuple[Any, Estimate]]:
+    """The estimate of a problem, or of each of its terms, with its key."""
+    results, history = scheduler.parts or [scheduler.best], scheduler.history
+    if any(math.isnan(rung.value) for rung in results):
         with overtime():
             limits = Limits(max_iterations=0, max_time=0.0)
-            best = problem.of_run(problem.solved("auto", limits))
-    history, seconds = scheduler.history or [best], perf_counter() - began
-    value, error = float(best.value), float(best.error)
-    return Estimate(value, error, best.phase, best.method, seconds, history)
+            rough = replace(
+                problem, question=replace(problem.question, responds=False)
+            )
+            history = [rough.of_run(problem.solved("auto", limits))]
+        results = [verdict([rung]) for rung in history[0].parts or history]
+    seconds = perf_counter() - began
+    for k, (where, best) in enumerate(zip(problem.terms or [None], results)):
+        steps = [rung.parts[k] if rung.parts else rung for rung in history]
+        value, error = float(best.value), float(best.error)
+        yield (
+            where,
+            Estimate(
+                value,
+                error,
+                best.phase,
+                best.method,
+                seconds,
+                steps,
+                best.doubts,
+            ),
+        )
+
+
+def _summed(estimates: list[Estimate]) -> Estimate:
+    """The estimate of a sum. Its method and history are its worst term's."""
+    return replace(
+        max(estimates, key=lambda x: x.error),
+        value=sum(x.value for x in estimates),
+        error=sum(x.error for x in estimates),
+        doubts=tuple(dict.fromkeys(d for x in estimates for d in x.doubts)),
+    )
+
+
+def _problems(
+    tn: Any,
+    terms: Any,
+    output_inds: Any,
+    settings: Settings,
+    seconds: float,
+    gauges: Any,
+) -> list[Problem]:
+    """One for each light cone of a circuit, and for each wide product."""
+    if terms is None:
+        return [
+            read_problem(
+                state_of(tn), None, output_inds, settings, seconds, gauges
+            )
+        ]
+    if not (terms := as_terms(terms)):
+        raise ValueError("terms is empty. Leave it out to estimate the norm.")
+    if is_circuit(tn) and output_inds is None and gauges is None:
+        shares = shares_of(tn, terms, Budget(settings.max_memory))
+    else:
+        shares = [Share(state_of(tn), output_inds, list(terms))]
+    problems = []
+    for psi, physical, keys in shares:
+        chosen = {where: terms[where] for where in keys}
+        whole = read_problem(psi, chosen, physical, settings, seconds, gauges)
+        question = whole.question
+        wide = [
+            k
+            for k in question.products
+            if len(question.indices[k]) >= WIDE_PRODUCT
+        ]
+        groups = [[k] for k in wide] + [
+            [k for k in range(len(keys)) if k not in wide]
+        ]
+        for group in filter(None, groups):
+            own = {keys[k]: question.operators[k] for k in group}
+            problems.append(
+                replace(whole, terms=own, question=question.only(group))
+            )
+    return problems
 
 
 def read_problem(
@@ -166,24 +280,25 @@ def read_problem(
     output_inds: Any,
     settings: Settings,
     seconds: float = math.inf,
+    gauges: Any = None,
 ) -> Problem:
     """The network and its terms, checked and on the host."""
-    tn, question = as_network(tn), Question()
+    given, tn, question = tn, as_network(tn), Question()
     budget = Budget(settings.max_memory, seconds)
     physical = physical_inds(tn, output_inds)
     mixed = terms is not None and is_mixed(tn, output_inds)
-    source = read_source(tn, physical, bool(physical), budget, None, mixed)
+    source = read_source(
+        given, physical, bool(physical), budget, gauges, mixed
+    )
     if terms is not None:
-        if not physical:
-            raise ValueError("terms needs a ket, but this network is closed.")
-        terms = as_terms(terms)
-        question = Sites(source).about_terms(terms.items())
-        operators = [bk.to_double(G) for G in question.operators]
-        if not operators:
+        if not (terms := as_terms(terms)):
             raise ValueError(
                 "terms is empty. Leave it out to estimate the norm."
             )
-        question = replace(question, operators=operators)
+        names = Sites(source) if physical else Bonds(source)
+        question = names.about_terms(terms.items())
+        operators = [bk.to_double(G) for G in question.operators]
+        question = replace(question, operators=operators, responds=True)
         terms = dict(zip(terms, operators))
     cache = host_cache(source, budget)
     return Problem(_in_double(tn), cache, terms, question, settings)
@@ -204,8 +319,14 @@ def _in_double(tn: Any) -> Any:
 
 
 def _require_hermitian(problem: Problem) -> None:
-    for where, G in (problem.terms or {}).items():
-        if not np.allclose(G, G.conj().T, atol=1e-6 * abs(G).max()):
+    question, source = problem.question, problem.cache.source
+    for k, (where, G) in enumerate((problem.terms or {}).items()):
+        sizes = sizes_of(source, question.indices[k])
+        matrices = factors_of(G, sizes) if k in question.products else [G]
+        if not all(
+            np.allclose(x, x.conj().T, atol=1e-6 * abs(x).max())
+            for x in matrices
+        ):
             raise ValueError(
                 f"The operator on {where!r} is not Hermitian, so its value "
                 "is not real. Estimate its two Hermitian parts."

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterable
-from dataclasses import fields
+from dataclasses import fields, replace
 from functools import partial
 from typing import Any, Self
 
@@ -102,7 +102,8 @@ class GBP:
                 "as contract_gbp and compute_local_expectation_gbp."
             )
         self._run = Run(NetworkCache(plain, budget, source.is_live), settings)
-        self._is_late = False
+        #: whether the time ran out on the clusters, and the last size done
+        self._is_late, self._finished = False, 0
         self._run.prepare()
 
     def _read(self, tn: Any, output_inds: Any, budget: Budget) -> Source:
@@ -134,8 +135,8 @@ class GBP:
             default is 1e-8, or 2e-5 in single precision.
         info : dict, optional
             Receives ``converged``, ``status``, ``iterations``, ``max_mdiff``,
-            ``regions``, ``max_bond``, ``gauge``, ``method``, ``gloops`` and
-            ``attempts``, which lists all that was tried.
+            ``regions``, ``max_bond``, ``gauge``, ``method``, ``gloops``,
+            ``doubts`` and ``attempts``, which lists all that was tried.
         progbar : bool, optional
             Whether to show progress.
         max_time : float, optional
@@ -158,7 +159,7 @@ class GBP:
         route.solve()
         if info is not None or max_time is not None:
             # the default's clusters count in the time, and are reported
-            route.answer(Question())
+            self._finished = route.answer(Question()).gloops
             self._is_late = route.is_late
         return self
 
@@ -421,7 +422,7 @@ class GBP:
         """A route on this run. The arguments are those of `Correction`."""
         correction = Correction(gloops, *rest)
         if self._is_late and correction.gloops == "auto":
-            correction = Correction(0)
+            correction = replace(correction, gloops=self._finished)
         options = Options(self._run.settings, correction=correction)
         return Route(self._source, options, self._run)
 

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from .._auto.advice import CLUSTERS_ARE_LATE, advice, summary
+from .._auto.advice import CLUSTERS_ARE_LATE, advice, doubts_about, summary
 from .._auto.cache import NetworkCache
 from .._auto.policy import check_regions
 from .._auto.run import Run
@@ -132,6 +132,7 @@ class Route:
         if run.store is not None and outcome.converged:
             run.store["messages"] = run.messages()
         self._report(run, 0)
+        self.doubt(doubts_about(run))
         # with tol=0 the user asks for so many sweeps, and not for convergence
         counted = limits.tol == 0 and outcome.status is Status.ITERATION_LIMIT
         if not (outcome.converged or counted):
@@ -143,18 +144,27 @@ class Route:
         run = self._run or self.solve()
         arrays, correction = run.cache.source.arrays, self.options.correction
         chosen = run.settings.request.automatic and correction.gloops == "auto"
-        question = replace(question, responds=chosen)
+        question = replace(question, responds=chosen, checks=chosen)
         read = partial(differentiate, tensors=arrays) if gradient else measure
+        answer, is_timed = None, self.options.limits.seconds < math.inf
         try:
             with self._clock():
                 environment = run.environment(correction)
-                # without clusters nothing simpler is left to fall back on
-                with self._clock() if environment.is_series else overtime():
-                    answer = read(environment, question)
+                # under a time limit, each size is finished before the next
+                count = len(environment.orders)
+                for orders in range(
+                    min(2, count) if is_timed else count, count + 1
+                ):
+                    # without clusters nothing simpler is left to fall back on
+                    with (
+                        self._clock() if environment.is_series else overtime()
+                    ):
+                        answer = read(environment.shortened(orders), question)
         except OutOfTime:
             self.is_late = run.result.converged
             if self.is_late:
                 warn(CLUSTERS_ARE_LATE, ConvergenceWarning)
+        if answer is None:
             with overtime():
                 plain = replace(question, responds=False)
                 answer = read(run.environment(Correction(0)), plain)
@@ -165,7 +175,8 @@ class Route:
     def doubt(self, doubts: Iterable[str]) -> None:
         """Warn of evidence that an answer is far off, and tell ``info``."""
         for doubt in doubts:
-            warn(doubt, AccuracyWarning)
+            if doubt not in self._doubts:
+                warn(doubt, AccuracyWarning)
             self._doubts[doubt] = None
         if self.options.info is not None:
             self.options.info["doubts"] = tuple(self._doubts)

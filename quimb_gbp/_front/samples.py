@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Hashable
 from dataclasses import dataclass, field
 from typing import Any
@@ -10,8 +11,10 @@ import numpy as np
 
 from .._auto.run import Run
 from .._auto.settings import Correction, is_count
+from .._base.errors import AccuracyWarning, warn
 from .._base.workers import as_executor
 from .._messages.attempt import Grouping
+from .._samplers.constants import FEW_SAMPLES, FEW_SHARE
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,12 +31,16 @@ class Samples:
         They sum to 1. Weighted averages converge to the exact ones.
     log_z : float
         The logarithm of an unbiased estimate of ``|Z|``.
+    effective_size : float
+        The number of independent samples that they are worth. Rows that
+        descend from one particle count as one.
     """
 
     inds: tuple[Hashable, ...] = field(repr=False)
     values: np.ndarray
     weights: np.ndarray
     log_z: float
+    effective_size: float = math.nan
 
 
 def sample(
@@ -62,9 +69,16 @@ def sample(
         )
     rng = np.random.default_rng(None if seed is None else int(seed))
     n, executor = int(n), as_executor(executor)
-    drawn, weights, log_z = environment.sample(n, rng, executor)
+    drawn, weights, log_z, worth = environment.sample(n, rng, executor)
+    if worth < min(FEW_SAMPLES, FEW_SHARE * n):
+        warn(
+            f"These {n} samples are worth only {worth:.1f} independent ones, "
+            "so their averages can be far off. Draw more, or use larger "
+            "regions.",
+            AccuracyWarning,
+        )
     names = tuple(source.indices.names)
     values = np.zeros((n, len(names)), dtype=np.int64)
     for column, name in enumerate(names):
         values[:, column] = drawn.get(name, 0)
-    return Samples(names, values, weights, log_z + log_prefactor)
+    return Samples(names, values, weights, log_z + log_prefactor, float(worth))

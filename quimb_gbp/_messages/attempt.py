@@ -5,8 +5,10 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, field
 from enum import Enum, StrEnum, auto
+from typing import NamedTuple
 
 from .._base.backend import Array
+from .._base.ragged import Ragged
 from .._contract.tree import Tree
 from .._regions.graph import Regions
 from .._regions.placement import Planar
@@ -91,6 +93,22 @@ class Start(Enum):
     FROM_BP = auto()
 
 
+class Growth(NamedTuple):
+    """A start for plain BP that is grown from one site. See `Grower`."""
+
+    seed: int
+    number: int
+    #: the states that it should differ from
+    avoided: tuple[Messages, ...]
+
+
+class Cells(NamedTuple):
+    """A supercell: so many copies of the cell, with its tensors grouped."""
+
+    grouping: Grouping
+    shape: tuple[int, ...]
+
+
 @dataclass(frozen=True, eq=False)
 class Attempt:
     """One run on one set of regions. Only message passing has a `stage`."""
@@ -104,7 +122,7 @@ class Attempt:
     basis: int | None = None
     #: the run of plain BP that gives that basis, or the start
     bp: Outcome | None = field(default=None, repr=False)
-    start: Start | Messages = Start.UNIFORM
+    start: Start | Messages | Growth = Start.UNIFORM
     #: a state to go on from, in place of the start
     resume: Array = field(default=None, repr=False)
     #: whether a norm's ket and bra are joined, in the user's basis
@@ -119,6 +137,8 @@ class Attempt:
     stops_if_frozen: bool = False
     #: whether it only prepares another, so that its sweeps are not counted
     preliminary: bool = False
+    #: the supercell that it runs on, if any
+    cells: Cells | None = None
 
     @property
     def method(self) -> str:
@@ -160,6 +180,24 @@ class Outcome:
     underflowed: bool = False
     #: why it did not fit, if it did not
     error: Exception | None = field(default=None, repr=False)
+    #: for non-negative GBP, the children's beliefs
+    beliefs: Ragged | None = field(default=None, repr=False)
+    #: the phases that add to this one, and the error that domain walls may
+    #: make
+    others: tuple[Outcome, ...] = field(default=(), repr=False)
+    walls: float = 0.0
+    #: on a unit cell, BP's fixed points that tie, starting with this one's
+    rivals: tuple[Outcome, ...] = field(default=(), repr=False)
+    #: whether BP failed to settle from some other start
+    is_restless: bool = False
+    #: evidence that it is far off, in plain sentences
+    doubts: tuple[str, ...] = ()
+
+    @property
+    def log_z_a_cell(self) -> float:
+        """``ln|Z|`` for one of the user's cells, also on a supercell."""
+        cells = self.attempt.cells
+        return self.log_z.real / (math.prod(cells.shape) if cells else 1)
 
     @property
     def converged(self) -> bool:

@@ -145,3 +145,15 @@ NOISE_ROUNDINGS, NOISE_RESIDUALS = 1e3, 10
 CANCELLED = 1e-4
 #: A norm is positive if the cosine of its phase is at least this.
 POSITIVE_COSINE = 0.99
+
+# Grown starts
+
+#: They need the bonds balanced only until no step would rescale by more.
+ROUGHLY_BALANCED = 0.25
+#: A leading singular vector comes from so many squarings of a Gram matrix.
+SQUARINGS = 3
+#: A hyper-index keeps this weight on its other values, so that conflicting
+#: choices do not give zero. Every message gets that much of all values.
+UNLIKELY_VALUE, GROWN_FLOOR = 0.01, 1e-4
+#: A root avoids the directions that known phases fill beyond this weight.
+AVOIDED_FLOOR = 1e-6

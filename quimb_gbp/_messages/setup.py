@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -10,8 +11,9 @@ from .._base.backend import Array
 from .._base.budget import Budget
 from .._network.network import Network
 from .._regions.graph import Regions
-from .attempt import Attempt, Start
+from .attempt import Attempt, Growth, Start
 from .gauge import Gauge, identity_gauge, require_room, uniform_gauge
+from .growth import Grower
 from .kernels.base import Kernel, Messages
 from .kernels.choose import choose_kernel
 from .kernels.wiring import make_wiring
@@ -45,7 +47,15 @@ class Setup:
     def serves(self, attempt: Attempt) -> bool:
         """Whether `attempt` sweeps the same arrays over the same links."""
         mine, other = (
-            (a.plan, a.basis, a.bp, a.joined, a.redundant, a.parallel)
+            (
+                a.plan,
+                a.basis,
+                a.basis is not None and a.bp,
+                a.joined,
+                a.parallel,
+            )
+            # every link of plain BP is essential
+            + (a.redundant and not self.kernel.strict,)
             for a in (self.attempt, attempt)
         )
         return mine == other
@@ -60,6 +70,9 @@ class Setup:
         kernel, start, gauge = self.kernel, attempt.start, self.gauge
         if isinstance(start, Messages):
             return kernel.load(start)
+        if isinstance(start, Growth):
+            avoided = [messages.values for messages in start.avoided]
+            return kernel.adopt(self._grower.start(start[:2], avoided))
         if start is Start.RANDOM:
             return random_start(kernel, seed)
         if start is Start.UNIFORM or not kernel.size:
@@ -77,6 +90,10 @@ class Setup:
             # BP cannot break the symmetry between ket and bra
             x = x * random_start(kernel, seed)
         return x
+
+    @cached_property
+    def _grower(self) -> Grower:
+        return Grower(self.network)
 
     def messages(self, x: Array) -> Messages:
         messages, attempt = self.kernel.export(x), self.attempt

@@ -114,6 +114,7 @@ class Solver:
     def _outcome(self, status: Status, x: Array, residual: float) -> Outcome:
         setup, now = self.setup, self.now
         bethe = setup.kernel.wiring.region_graph.bethe
+        compared = setup.kernel.nonnegative and not (bethe or setup.gauge)
         return Outcome(
             self.attempt,
             status,
@@ -123,6 +124,7 @@ class Solver:
             last=(now.x, now.residual),
             sweeps=now.sweeps,
             messages=setup.messages(x) if bethe else None,
+            beliefs=setup.kernel.beliefs(x) if compared else None,
         )
 
     def _diverged(self) -> Outcome:
@@ -156,6 +158,7 @@ class Solver:
             return self._zero() if is_zero else self._diverged()
         if not cmath.isfinite(outcome.log_z) or (
             self.setup.network.hermitian
+            and not getattr(self.attempt.start, "crossed", False)
             and math.cos(outcome.log_z.imag) < c.POSITIVE_COSINE
         ):
             return self._diverged()

@@ -48,3 +48,13 @@ LINK_ROOM, LABEL_ROOM = 16, 4
 
 #: A circuit's gate of more entries than this is never cancelled.
 LARGEST_GATE = 2**16
+
+# The gauge of least Frobenius norm
+
+#: Each round takes this share of the step for one bond alone, since a site's
+#: bonds all move at once.
+BALANCING_STEP = 0.6
+#: At most this many rounds, which undo a gauge that spans 1e60.
+BALANCING_ROUNDS = 60
+#: A value of a bond whose weight is below this share is not raised further.
+NEGLIGIBLE_WEIGHT = 1e-4

@@ -92,6 +92,13 @@ class Layout:
         return np.bincount(self.scopes.data % self.count, minlength=self.count)
 
     @cached_property
+    def parts(self) -> Ints:
+        """The connected part of the network that each variable is in."""
+        scopes = self.scopes
+        ends = self.count + scopes.owner, scopes.data % self.count
+        return components(*ends, self.count + len(scopes))[: self.count]
+
+    @cached_property
     def is_forest(self) -> bool:
         """Whether no loop runs through the factors, in any number of cells."""
         scopes = self.scopes

@@ -14,10 +14,10 @@ from typing import Any
 import networkx as nx
 import numpy as np
 from scipy.sparse import coo_array, csr_array
-from scipy.sparse.csgraph import laplacian, shortest_path
+from scipy.sparse.csgraph import dijkstra, laplacian, shortest_path
 from scipy.sparse.linalg import spsolve
 
-from .._base.ragged import Floats, Ragged
+from .._base.ragged import Floats, Ints, Ragged
 from .._network.layout import Layout, unpack
 from . import constants as c
 from .rings import coverage, plaquettes
@@ -29,6 +29,22 @@ def incidence(layout: Layout) -> csr_array:
     ends = scopes.owner, len(scopes) + scopes.data % layout.count
     links = coo_array((np.ones(len(scopes.data)), ends), (nodes, nodes))
     return (links + links.T).tocsr()
+
+
+def shells(layout: Layout) -> Ints:
+    """Each variable's distance from one end of its part of the network."""
+    graph, count = incidence(layout), len(layout.scopes)
+    ends = count + np.unique(layout.parts, return_index=True)[1]
+    for _ in range(2):
+        hops = dijkstra(graph, indices=ends, unweighted=True, min_only=True)[
+            count:
+        ]
+        farthest = np.argsort(-hops, kind="stable")
+        ends = (
+            count
+            + farthest[np.unique(layout.parts[farthest], return_index=True)[1]]
+        )
+    return hops.astype(np.int64) // 2
 
 
 def cell_positions(layout: Layout) -> Floats:

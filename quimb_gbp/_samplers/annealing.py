@@ -16,7 +16,7 @@ from .._base.compiled import compiled
 from .._base.ragged import Floats, Ints
 from .._network.network import Network
 from . import constants as c
-from .guided import factor_logs, target_tables, value_type
+from .guided import Population, factor_logs, target_tables, value_type
 from .log_tables import (
     PackedTables,
     Seed,
@@ -54,7 +54,7 @@ class Annealer:
         scale = network.log_scale.real + float(np.log(sizes).sum())
         return cls(PackedTables.of(tables, sizes), target, scale)
 
-    def log_z(self, work: int, seed: Seed) -> float:
+    def run(self, work: int, seed: Seed) -> Population:
         """Anneal with about `work` sweeps of one particle in all."""
         rng, sizes = np.random.default_rng(seed), self.target.sizes
         ideal = math.sqrt(work / c.STEPS_A_PARTICLE)
@@ -72,7 +72,7 @@ class Annealer:
                 values, log_w = values.take(parents, axis=1), log_w[parents]
                 logs[:] = 0
             _gibbs(self.conditionals, step / steps, values, log_w, rng)
-        return log_z + log_mean(logs)
+        return Population(log_z + log_mean(logs), values, logs)
 
 
 @compiled

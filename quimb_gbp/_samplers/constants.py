@@ -11,12 +11,9 @@ PIECE = 2**21
 RUN_PARTICLES = 2**15
 #: One particle in this many follows the unsolved proposal.
 UNSOLVED_ONE_IN = 4
-#: Each image costs a pass over the particles, so there are at most this many.
-#: Whether they are needed is tested on so many particles.
-MOST_IMAGES, TEST_PARTICLES = 12, 64
-#: They are needed if all but this quantile gain more than rounding in log
-#: weight, or if any particle gains a large amount.
-GAIN_QUANTILE, ROUNDING_GAIN, LARGE_GAIN = 0.1, 1e-7, 0.5
+#: Samples worth fewer independent ones than this, and than that share of their
+#: number, get a warning.
+FEW_SAMPLES, FEW_SHARE = 30, 0.1
 #: The rounds of averaging that are tried to straighten the order of drawing.
 STRAIGHTENINGS = 0, 200
 #: Bits are scaled to at most this total, so that ``2**width`` stays finite.

@@ -12,7 +12,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -44,6 +44,8 @@ class Population(NamedTuple):
     #: on (variable, particle); complete only if kept, and if Z is not 0
     values: Ints
     log_weights: Floats
+    #: each particle's first ancestor, if values are kept
+    ancestors: Any = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,53 +98,15 @@ class Guide:
                     ancestry.append((v, parents))
         logs += residual
         if keep:
-            _trace_back(values, needed, ancestry)
-            values = values[self.rank]
+            first = _trace_back(values, needed, ancestry)
+            return Population(
+                log_z + log_mean(logs), values[self.rank], logs, first
+            )
         return Population(log_z + log_mean(logs), values, logs)
 
     def log_probability(self, values: Ints) -> Floats:
         """The log probability that the proposal draws each column."""
         return log_weight(self.proposal, values[np.argsort(self.rank)], True)
-
-    def image_gain(self, values: Ints) -> Floats:
-        """The log factor by which each particle stands for its images too.
-
-        Image j has every value shifted by j, as a magnet's other modes do.
-        With target w and proposal q, the factor is
-        ``(sum_j w_j / w_0) * (q_0 / sum_j q_j)``. It leaves Z unbiased with
-        or without a symmetry.
-        """
-        sizes, image = self.target.sizes, values[np.argsort(self.rank)]
-        w, q = np.empty((2, sizes.max(), values.shape[1]))
-        for j in range(sizes.max()):
-            check_time()
-            w[j] = log_weight(self.target, image, False)
-            q[j] = log_weight(self.proposal, image, True)
-            shifted = (image + np.int32(1)) % sizes[:, None]
-            image = shifted.astype(image.dtype)
-        q[w == -np.inf] = -np.inf
-        with np.errstate(invalid="ignore"):
-            gain = np.logaddexp.reduce(w) - w[0]
-            share = q[0] - np.logaddexp.reduce(q)
-            return np.where(q[0] > -np.inf, gain + share, 0.0)
-
-    def needs_images(self) -> bool:
-        """Whether the proposal seems to miss modes that images would find."""
-        sizes = self.target.sizes
-        if not sizes.min() == sizes.max() <= c.MOST_IMAGES:
-            return False
-        log_z, values, _ = self.run(c.TEST_PARTICLES, 0, keep=True)
-        gain = self.image_gain(values) if log_z > -math.inf else np.zeros(1)
-        # with a fair proposal, about as many particles lose weight as gain it
-        nearly_all = np.quantile(gain, c.GAIN_QUANTILE) > c.ROUNDING_GAIN
-        return bool(nearly_all or gain.max() > c.LARGE_GAIN)
-
-    def log_z(self, count: int, seed: Seed, images: bool = False) -> float:
-        log_z, values, logs = self.run(count, seed, keep=images)
-        if not images or log_z == -math.inf:
-            return log_z
-        gained = logs + self.image_gain(values)
-        return log_z + log_mean(gained) - log_mean(logs)
 
 
 def drawing_order(network: Network) -> Ints:
@@ -165,6 +129,17 @@ def factor_logs(network: Network) -> Iterator[tuple[Ints, Floats]]:
             logs = np.log(bk.to_double(matrix))
         logs = logs.reshape(-1, *network.shape(members[0]))
         yield from zip(scopes.take(members).rows(), logs)
+
+
+def least_penalty(network: Network, values: Ints) -> float:
+    """How far below its peak some factor is in every particle, as a logarithm."""
+    worst, scopes = np.zeros(values.shape[1]), network.layout.scopes
+    for members, matrix in network.layers[0].matrices():
+        digits = values[scopes.take(members).data.reshape(len(members), -1).T]
+        keys = np.ravel_multi_index(tuple(digits), network.shape(members[0]))
+        entries = np.take_along_axis(bk.to_double(matrix), keys, axis=1)
+        worst = np.maximum(worst, -np.log(entries.min(axis=0).clip(1e-300)))
+    return float(worst.min())
 
 
 def value_type(sizes: Ints) -> type:
@@ -224,13 +199,14 @@ def _conditionals(
 
 def _trace_back(
     values: Ints, needed: Ints, ancestry: list[tuple[int, Ints]]
-) -> None:
-    """Give each particle its ancestors' values of the finished variables."""
+) -> Ints:
+    """Give each particle its ancestors' values, and return its first one."""
     lineage, stop = np.arange(values.shape[1]), len(values)
     for v, parents in [*reversed(ancestry), (0, lineage)]:
         rows = np.flatnonzero((v <= needed) & (needed < stop))
         values[rows] = values[rows].take(lineage, axis=1)
         lineage, stop = parents[lineage], v
+    return lineage
 
 
 @compiled

@@ -30,9 +30,15 @@ def exact_samples(
 
 
 def on_indices(
-    network: Network, values: Ints, rng: np.random.Generator
+    network: Network,
+    values: Ints,
+    rng: np.random.Generator,
+    wanted: set[int] | None = None,
 ) -> Known:
-    """The indices that the variables fuse, and those summed inside factors."""
+    """The indices that the variables fuse, and those summed inside factors.
+
+    Of the latter, only the factors that hold a `wanted` one are drawn.
+    """
     layout, recipe, source = network.layout, network.recipe, network.source
     known: Known = {}
     for fused, indices in zip(values, layout.fused.rows()):
@@ -42,6 +48,11 @@ def on_indices(
     members = recipe.members(source, 0)
     for factor in np.flatnonzero(~recipe.plain):
         check_time()
+        labels = recipe.labels.take(members[factor]).data.tolist()
+        if wanted is not None and wanted.isdisjoint(
+            set(labels) - known.keys()
+        ):
+            continue
         terms = [
             Wide.of(abs(bk.to_double(x)), k)
             for x, k in recipe.terms(source, members[factor])

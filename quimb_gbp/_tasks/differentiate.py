@@ -36,11 +36,11 @@ def differentiate(
         with overtime():
             gradients = environment.gradient()[: len(tensors)]
     if environment.is_series:
-        log, gloops, pull, _ = _followed(environment, question, tensors)
+        log, gloops, pull, doubts = _followed(environment, question, tensors)
         assert pull is not None
         with overtime():
             gradients = [a + b for a, b in zip(gradients, pull(np.ones(1)))]
-        answer = Answer(log_z + log, gloops)
+        answer = Answer(log_z + log, gloops, doubts=doubts)
     return answer._replace(pullback=lambda g: [g[0] * x for x in gradients])
 
 
@@ -58,7 +58,7 @@ def _followed(
             asked = replace(question, operators=inputs[count:], responds=False)
             answers.append(local_values(varied, asked))
         else:
-            answers.append(log_correction(varied))
+            answers.append(log_correction(varied, question.checks))
         return answers[0].values
 
     operators = [np.array(bk.to_double(G)) for G in question.operators]
@@ -74,4 +74,5 @@ def _followed(
         gradients = environment.in_users_gauge(gradients)[: len(tensors)]
         return [scale * x for x in (*gradients, *pulled[count:])]
 
-    return answers[0]._replace(values=y, pullback=pullback)
+    doubts = answers[0].doubts + environment.gradient_doubts()
+    return Answer(y, answers[0].gloops, pullback, doubts)

@@ -17,13 +17,14 @@ from .response import Response
 
 def correlation_length(environment: Environment, axis: int) -> float:
     """That of a unit cell along an axis, in cells."""
+    environment, cells = environment.period(axis)
     known = environment.lengths
     if axis not in known:
         length = environment.correlation_length(axis)
         known[axis] = (
             _from_decay(environment, axis) if length is None else length
         )
-    return known[axis]
+    return cells * known[axis]
 
 
 def supercell_for(

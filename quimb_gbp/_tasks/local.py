@@ -13,7 +13,8 @@ from .._base import backend as bk
 from .._base.backend import Array
 from .._base.ragged import Ints
 from .._contract.scaled import peak_of
-from .._environments.environment import Environment, Local
+from .._environments.environment import Environment, Local, normalised_rows
+from . import doubts
 from .question import Question, factors_of
 
 ZERO_IN_A_PRODUCT = (
@@ -39,14 +40,24 @@ def read_groups(environment: Environment, question: Question) -> list[Reading]:
     """Each marginal or density matrix, or its trace with an operator."""
     groups, readings = environment.groups, []
     make = groups.cut if question.physical else groups.shown
-    locals_ = environment.around(list(map(make, question.places(environment))))
+    places, most = (
+        question.places(environment),
+        max(1, int(environment.budget.memory / c.TERM_BYTES)),
+    )
+    pieces = (places[k : k + most] for k in range(0, len(places), most))
+    locals_ = (
+        x
+        for piece in pieces
+        for x in environment.around(list(map(make, piece)))
+    )
     cast = any(map(bk.is_complex, question.operators))
     for k, local in enumerate(locals_):
-        rows = _normalised(local.rows, question.physical)
-        order, unit = _order(rows, local.counts), 1.0
+        rows = normalised_rows(local.rows, question.physical)
+        G = question.operators[k] if question.operators else None
+        order, found = _order(environment, question, rows, local.counts, G)
+        unit = 1.0
         combine = environment.combine or "sum"
-        if question.operators:
-            G = question.operators[k]
+        if G is not None:
             rows = bk.as_complex(rows) if cast else rows
             column = bk.convert(G.T if question.physical else G, rows)
             rows, unit = rows @ column.reshape(-1, 1), peak_of(G)
@@ -56,7 +67,9 @@ def read_groups(environment: Environment, question: Question) -> list[Reading]:
                 combine = "prod or sum"
         reading = _combined(rows, local.counts[order], combine, c.NOISE * unit)
         unjoined = () if local.joined or question.responds else (NOT_JOINED,)
-        readings.append(Reading(reading[0], order, reading[1] + unjoined))
+        readings.append(
+            Reading(reading[0], order, reading[1] + unjoined + found)
+        )
     return readings
 
 
@@ -70,7 +83,14 @@ def read_products(
         for row, G in zip(question.places(environment), question.operators)
     ]
     locals_ = environment.ratios(products) if products else []
-    return [_of_ratios(local, environment.combine) for local in locals_]
+    readings = [_of_ratios(local, environment.combine) for local in locals_]
+    for k, group in enumerate(products if question.checks else ()):
+        norms = (np.linalg.norm(bk.to_numpy(x), 2) for x in group.factors)
+        if peak_of(readings[k].values) > (1 + c.NEGATIVE_WEIGHT) * math.prod(
+            norms
+        ):
+            readings[k] = readings[k]._replace(doubts=(doubts.OUTSIDE,))
+    return readings
 
 
 def _of_ratios(local: Local, combine: str | None) -> Reading:
@@ -86,17 +106,32 @@ def _of_ratios(local: Local, combine: str | None) -> Reading:
     return Reading(series[order][0], order, series[order][1])
 
 
-def _normalised(rows: Array, matrices: bool) -> Array:
-    """Each row over its sum, or over its trace if the rows are `matrices`."""
-    stride = math.isqrt(rows.shape[1]) + 1 if matrices else 1
-    return rows / bk.total(rows[:, ::stride], 1)
-
-
-def _order(rows: Array, counts: Ints) -> int:
-    """The last order that a density matrix can be trusted in."""
-    if len(counts) == 1:
-        return 0
-    return trusted_order(counts @ bk.to_numpy(rows), c.NOISE)
+def _order(
+    environment: Environment,
+    question: Question,
+    rows: Array,
+    counts: Ints,
+    G: Array,
+) -> tuple[int, tuple[str, ...]]:
+    """The last order that a density matrix can be trusted in, and any doubts."""
+    if len(counts) == 1 and not question.checks:
+        return 0, ()
+    series, found = counts @ bk.to_numpy(rows), []
+    order = trusted_order(series, c.NOISE)
+    if question.physical and environment.source.is_norm:
+        lowest = doubts.lowest_eigenvalues(series)
+        if lowest[order] < -c.NEGATIVE_WEIGHT:
+            found.append(doubts.NOT_POSITIVE.format(lowest[order]))
+        while order and lowest[order] < min(-c.NEGATIVE_WEIGHT, lowest[0]):
+            order -= 1
+    if G is not None and len(counts) > 1:
+        G = bk.to_numpy(G)
+        series = series @ G.T.reshape(-1, 1) / (doubts.span(G) or math.inf)
+    if doubts.uncertainty(series, order) > c.LARGE_CHANGE * (
+        1 if G is not None else c.ENTRYWISE
+    ):
+        found.append(doubts.UNSHRINKING)
+    return order, tuple(found[:1]) if question.checks else ()
 
 
 def _combined(
@@ -112,13 +147,13 @@ def _combined(
         return total, ()
     sizes = abs(bk.to_numpy(rows))[counts != 0]
     added, partly = sizes.max(0) < noise, sizes.min(0) < noise
-    doubts = (ZERO_IN_A_PRODUCT,) if (partly & ~added).any() else ()
+    zeros = (ZERO_IN_A_PRODUCT,) if (partly & ~added).any() else ()
     if combine == "prod or sum":
-        added, doubts = partly, ()
+        added, zeros = partly, ()
     alive = ~added & (sizes != 0).all(0)
     rows = bk.nonzero(rows * bk.convert(~added, rows))
     # as ratios to the first cluster, whose logarithms are small
     xp, ratios = bk.namespace(rows), bk.as_complex(rows / rows[:1])
     powers = xp.exp(bk.convert(counts, ratios) @ xp.log(ratios))
     product = bk.convert(powers, rows) * rows[0] * bk.convert(alive, rows)
-    return total * bk.convert(added, rows) + product, doubts
+    return total * bk.convert(added, rows) + product, zeros

@@ -32,6 +32,8 @@ class Question:
     products: frozenset[int] = frozenset()
     #: whether two sites that lie far apart may go by linear response
     responds: bool = False
+    #: whether to look for evidence that an answer is far off
+    checks: bool = False
 
     def only(self, answers: Sequence[int]) -> Question:
         """The question for some of the answers."""

@@ -62,9 +62,7 @@ class Response:
         # a gradient by real tensors is real, and a norm's is that of a real
         # value
         hermitian = self._physical and source.is_norm
-        hermitian &= (
-            bk.is_complex(source.like) or self._environment.can_be_nudged
-        )
+        hermitian &= bk.is_complex(source.like)
         mirror, total = A.conj().T if hermitian else A.conj(), None
         for unit, part in (1, (A + mirror) / 2), (1j, (A - mirror) / 2j):
             if size := abs(part).max():

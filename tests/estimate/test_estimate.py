@@ -22,14 +22,13 @@ from helpers import (
 )
 
 import quimb_gbp as qg
-from quimb_gbp._auto.modes import has_other_modes
 from quimb_gbp._base.clock import stopwatch
 from quimb_gbp._estimate import rule, tori
 from quimb_gbp._estimate.choose import ladders_for
+from quimb_gbp._estimate.clusters import ClusterSeries
 from quimb_gbp._estimate.ladder import Evidence, Rung
 from quimb_gbp._estimate.sampled import Annealed
-from quimb_gbp._estimate.series import ClusterSeries, ExactLadder
-from quimb_gbp._messages.attempt import Grouping
+from quimb_gbp._estimate.series import ExactLadder
 
 
 def within(tn, error, *terms, **options):
@@ -105,14 +104,6 @@ def test_methods_check_each_other():
     assert doubted.error >= 0.2
 
 
-def test_guides_that_clash_put_each_other_in_doubt():
-    low = Rung("low", 0.0, 0.001, ladder="a", evidence=Evidence.GUIDED)
-    high = replace(low, value=0.1, ladder="b")
-    vague = Rung("c", 0.5, 0.6, ladder="c", evidence=Evidence.UNGUIDED)
-    assert rule.verdict([low, replace(high, value=0.001), vague]).error < 0.01
-    assert rule.verdict([low, high, vague]).error >= 0.6
-
-
 def on_a_torus(bonds, site=(1.0, 1.0)):
     """Each bond matrix joins all sites at its offset."""
     name = "s{},{}".format
@@ -128,27 +119,6 @@ def on_a_torus(bonds, site=(1.0, 1.0)):
 
 AXES, DIAGONALS = [(1, 0), (0, 1)], [(1, 1), (1, -1)]
 APART, ALIKE = np.array([[1.0, 1], [1, 0]]), np.array([[1, -1], [-1, 1]])
-
-
-@pytest.mark.parametrize(
-    "tn, expected",
-    [
-        (on_a_torus([(AXES, APART)], (1.0, 7.0)), True),
-        (on_a_torus([(AXES, APART)], (1.0, 0.5)), False),
-        # a magnet's second mode is an image, but turned stripes are not
-        (on_a_torus([(AXES, np.exp(0.7 * ALIKE))]), False),
-        (
-            on_a_torus(
-                [(AXES, np.exp(0.4 * ALIKE)), (DIAGONALS, np.exp(-ALIKE))]
-            ),
-            True,
-        ),
-    ],
-    ids=["hard squares", "dilute", "magnet", "stripes"],
-)
-def test_modes_that_a_guide_would_miss_are_found(tn, expected):
-    problem = problem_of(tn)
-    assert has_other_modes(problem.cache, Grouping.TENSORS) == expected
 
 
 def test_messages_that_are_slow_to_settle_take_turns():
@@ -205,7 +175,7 @@ def test_it_prints_shows_and_plots(approximate, capsys):
         (grid(2, 2), None, {"max_time": -1}, "max_time"),
         (grid(2, 2), None, {"max_time": math.inf}, "target_error"),
         (grid(2, 2), None, {"target_error": -1}, "target_error"),
-        (grid(2, 2), {0: np.eye(2)}, {}, "needs a ket"),
+        (grid(2, 2), {0: np.eye(2)}, {}, "no index"),
         (qtn.MPS_w_state(3), {0: np.tri(2)}, {}, "Hermitian"),
     ],
 )

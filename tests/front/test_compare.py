@@ -65,7 +65,7 @@ def test_without_exact_contraction_the_reference_is_an_estimate():
     tn = ising(5, 5, 0.3, cyclic=True)
     options = {"regions": ["bp", "exact"], "max_flops": 1, "max_seconds": 60}
     with mock.patch.object(
-        Scheduler, "_is_done", lambda c, _: c.best.error < 0.01
+        Scheduler, "is_done", lambda c, _: c.best.error < 0.01
     ):
         table = qg.compare(tn, methods="gbp", **options)
     assert table.reference.startswith("estimate") and "±" in str(table)
@@ -138,7 +138,7 @@ def test_a_peer_is_stopped_at_the_deadline(swallowed):
 def test_a_unit_cell_is_measured_against_its_estimate():
     cell = qg.models.villain(0.4)
     with mock.patch.object(
-        Scheduler, "_is_done", lambda c, _: c.best.error < 1e-4
+        Scheduler, "is_done", lambda c, _: c.best.error < 1e-4
     ):
         table = qg.compare(cell, regions=["bp", "r1"], max_seconds=60)
     truth = 2 * qg.models.villain_exact(0.4).log_z

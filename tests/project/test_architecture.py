@@ -57,7 +57,7 @@ def test_imports_run_one_way():
 
 
 def test_only_the_policy_knows_the_kinds_of_environment():
-    interface = {"environment", "groups"}
+    interface = {"environment", "groups", "adjoint"}
     tells = {"bethe", "is_bp", "stage", "kernel", "solution", "setup", "plan"}
     for path in MODULES:
         if LAYERS.index(parts(path)[0]) > LAYERS.index("_auto"):

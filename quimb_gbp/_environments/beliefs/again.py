@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..._base import backend as bk
 from ..._base.backend import Array
 from ..._base.errors import NoResponse
 from ..._base.ragged import Ragged, pointers, spans
@@ -100,7 +101,8 @@ def tiled_solution(solution: Solution, tiling: Tiling) -> Solution:
         plan, bp = kikuchi_regions(large, parents, solution.budget), attempt.bp
     if bp and bp.messages:
         messages = tiled_messages(bp.messages, tiling, small, large)
-        bp = replace(bp, messages=messages)
+        plain = replace(bp.attempt, plan=bethe_regions(large))
+        bp = replace(bp, attempt=plain, messages=messages)
         start = messages if plan.bethe else Start.FROM_BP
     attempt = replace(attempt, plan=plan, bp=bp, start=start, resume=None)
     setup = Setup.of(network, attempt, solution.budget)
@@ -133,3 +135,39 @@ def tiled_messages(
     rows = Ragged(pointers(sizes), np.empty(0))
     supports = rows.holding(rows.column)
     return Messages(0, messages.values[where], supports, bethe=True)
+
+
+def relaxation_rate(solution: Solution) -> float:
+    """The share of a small disturbance that a sweep of plain BP leaves.
+
+    Larger regions are judged by the BP that they started from.
+    """
+    setup, outcome = solution.setup, solution.outcome
+    if not setup.kernel.strict:
+        if not (bp := outcome.attempt.bp) or not bp.converged:
+            return 0.0
+        setup, outcome = (
+            Setup.of(setup.network, bp.attempt, solution.budget),
+            bp,
+        )
+    x, kernel = bk.to_numpy(outcome.state), setup.kernel
+    rows = Ragged(kernel.wiring.dense_ptr, abs(x))
+    sizes = (
+        rows.data
+        if kernel.nonnegative
+        else rows.spread(rows.reduce(np.maximum, rows.data))
+    )
+    noise = (
+        c.DISTURBANCE * np.random.default_rng(0).normal(size=len(x)) * sizes
+    )
+    residuals = kernel.sweep(
+        kernel.adopt(x + noise), c.RELAXING_SWEEPS, 0.0, 0.0
+    )[1]
+    # only the sweeps that are still above the fixed point's own residual count
+    floor = c.ABOVE_RESIDUAL * max(
+        outcome.residual, default_tol(kernel.like) / 1e4
+    )
+    count = max(sum(not r < floor for r in residuals), 2)
+    before, after = residuals[count // 2 - 1], residuals[count - 1]
+    rate = (after / before) ** (1 / (count - count // 2)) if before else 0.0
+    return rate if math.isfinite(rate) else math.inf

@@ -22,9 +22,10 @@ from ..._network.tiling import Tiling
 from ..._samplers.guided import Guide
 from ..._samplers.indices import on_indices
 from ..._samplers.pooled import pooled_samples
+from .. import constants as c
 from ..environment import Draws, Environment, Local
 from ..groups import Group, Opening, Place
-from .again import nudged_solution, tiled_solution
+from .again import nudged_solution, relaxation_rate, tiled_solution
 from .charges import Charges, find_charges
 from .dense import State, dense_state, support_state
 from .gradient import factor_gradients, tensor_gradients
@@ -139,22 +140,47 @@ class Beliefs(Environment):
         return [x * self.network.gain(i) for i, x in enumerate(gradients)]
 
     def sample(
-        self, count: int, rng: np.random.Generator, executor: Executor | None
+        self,
+        count: int,
+        rng: np.random.Generator,
+        executor: Executor | None,
+        guided: Environment | None = None,
     ) -> Draws:
         if self.solution.setup.gauge or not self.network.nonnegative:
             raise ValueError(
                 "Sampling needs beliefs that are probabilities. Name regions "
                 "such as 'bp' or 'r1', without 'sites:', and use gauge='keep'."
             )
-        variables, weights, log_z = pooled_samples(
-            self.solution, count, rng, executor
+        guides = (guided or self).guides(True), self.guides(False)
+        variables, weights, log_z, worth = pooled_samples(
+            *guides, count, rng, executor
         )
         drawn: Any = on_indices(self.network, variables, rng)
-        values = {self.layout.names[i]: x for i, x in drawn.items()}
-        return Draws(values, weights, log_z)
+        return Draws(
+            {self.layout.names[i]: x for i, x in drawn.items()},
+            weights,
+            log_z,
+            worth,
+        )
 
-    def guide(self, solved: bool) -> Guide:
-        return Guide.of(self.solution, solved)
+    def softness(self) -> float:
+        return relaxation_rate(self.solution)
+
+    def guides(self, solved: bool) -> list[tuple[Guide, float]]:
+        return [(Guide.of(self.solution, solved), 1.0)]
+
+    @cached_property
+    def divides_by_zero(self) -> bool:
+        """Whether a belief that clusters divide by has an entry of 0."""
+        solution, degrees = self.solution, self.layout.degrees
+        kernel = solution.setup.kernel
+        beliefs = kernel.beliefs(solution.outcome.state)
+        zeros = (
+            beliefs.reduce(np.add, 1 * (abs(beliefs.data) < c.ZERO_BELIEF)) > 0
+        )
+        if self.is_bp:
+            return bool(zeros[degrees[degrees > 1] > 2].any())
+        return bool(zeros.any()) or kernel.size < kernel.wiring.dense_ptr[-1]
 
     @cached_property
     def state(self) -> State:

@@ -44,8 +44,12 @@ def tensor_gradients(
     """Take the gradients of the factors back to the tensors that made them."""
     source, recipe = network.source, network.recipe
     gradients: list[Any] = [None] * len(source.arrays)
+    logs = network.logs.copy()
+    if (gauge := network.diagonal_gauge) is not None:
+        # the scales of the balanced tensors, and not of the user's
+        np.add.at(logs, (source.layer, source.factor), gauge[1])
     for layer, stacks in enumerate(network.layers):
-        outside, scales = stacks.holding(by_factor[layer]), network.logs[layer]
+        outside, scales = stacks.holding(by_factor[layer]), logs[layer]
         with np.errstate(over="ignore"):
             inverses = np.exp(-scales)
         for f, members in enumerate(recipe.members(source, layer).rows()):

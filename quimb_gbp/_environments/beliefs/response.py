@@ -41,6 +41,8 @@ def varied_state(solution: Solution, network: Network) -> State:
         network = replace(gauge, network=network).apply()
         network = network.holding([network.layers[0].scaled(scale).data])
     x = bk.to_double(x).astype(network.like.dtype)
+    if not kernel.split:
+        return State(kernel.wiring, network, x)
     sweep = linearised_sweep(kernel.wiring, network.on_host(), x)
 
     def step(state: Array, layers: list[Array]) -> Array:

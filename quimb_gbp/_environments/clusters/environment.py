@@ -26,6 +26,12 @@ from .on_bp import on_bp, row_sums
 from .on_gbp import on_gbp, with_loops
 from .sites import BP
 
+ZERO_BELIEFS = (
+    "Some beliefs are exactly zero, so the clusters' gradient by an entry "
+    "that is zero can be wrong. Add a tiny number to such entries, or use "
+    "gloops=0."
+)
+
 
 class Clusters(Environment):
     """Larger clusters, each closed by the messages of some beliefs.
@@ -53,6 +59,15 @@ class Clusters(Environment):
 
     def gradient(self) -> list[np.ndarray]:
         return self._beliefs.gradient()
+
+    def gradient_doubts(self) -> tuple[str, ...]:
+        return (ZERO_BELIEFS,) if self._beliefs.divides_by_zero else ()
+
+    def shortened(self, orders: int) -> Environment:
+        if not self._choice.sizes or orders >= len(self.orders):
+            return self
+        choice = ClusterChoice(self._choice.sizes[:orders])
+        return Clusters(self._beliefs, choice, self.combine, self._workers)
 
     def is_far(self, group: Group) -> bool:
         return self._beliefs.is_far(group)

@@ -69,6 +69,8 @@ class Spectrum(NamedTuple):
     log: float
     #: the correlation length in cells, from the second eigenvalue
     length: float
+    #: what rounding may do to its logarithm, which is large if it is defective
+    error: float
 
 
 def spectrum(source: Source) -> Spectrum:
@@ -78,8 +80,13 @@ def spectrum(source: Source) -> Spectrum:
     sizes = abs(np.append(values, 0))
     tied = sizes[1] > (1 - c.TIE) * sizes[0]
     tied |= sizes[0] > 0 and abs((left * right).sum()) < c.DEFECTIVE
+    overlap = max(abs((left * right).sum()), bk.precision(left))
+    error = c.ROUNDINGS * bk.precision(left) / overlap if sizes[0] else 0.0
+    error = error if overlap < c.DEFECTIVE else 0.0
     length = math.inf if tied else decay_length(sizes[1] / (sizes[0] or 1))
-    return Spectrum((left, right), bool(tied), complex(values[0]), log, length)
+    return Spectrum(
+        (left, right), bool(tied), complex(values[0]), log, length, error
+    )
 
 
 def varied_end(source: Source, end: np.ndarray, side: int) -> Array:

@@ -83,6 +83,25 @@ class Exact(Environment):
             values.append(a / b * math.exp(min(log_a - log_b, c.LARGEST_LOG)))
         return list(map(Local.of, values))
 
+    def doubt(self) -> float:
+        """What rounding may do to ln Z, where terms cancel."""
+        return self._spectrum.error if self.source.dim else self._rounding
+
+    @cached_property
+    def _rounding(self) -> float:
+        """From a second contraction, whose entries are rounded otherwise."""
+        arrays = self.source.arrays
+        is_signed = any(bk.is_complex(x) or bool(x.min() < 0) for x in arrays)
+        if self.is_zero or not is_signed or bk.is_single(arrays[0]):
+            return 0.0
+        scales = (
+            np.random.default_rng(0).uniform(0.7, 1.4, len(arrays)).tolist()
+        )
+        other = self.varied([x * scale for x, scale in zip(arrays, scales)])
+        gap = other.log_z() - math.fsum(map(math.log, scales)) - self.log_z()
+        size = abs(gap.real) + abs(cmath.phase(cmath.exp(1j * gap.imag)))
+        return c.ROUNDINGS * size if size < c.NO_DIGITS else math.inf
+
     def correlation_length(self, axis: int) -> float:
         return self._spectrum.length
 
@@ -98,12 +117,18 @@ class Exact(Environment):
         return Exact(source, self.budget, self._tree, ends)
 
     def sample(
-        self, count: int, rng: np.random.Generator, executor: Executor | None
+        self,
+        count: int,
+        rng: np.random.Generator,
+        executor: Executor | None,
+        guided: Environment | None = None,
     ) -> Draws:
         names = self.source.indices.names
         drawn: Any = exact_samples(self._stretch(1)[0], count, rng)
         values = {names[i]: x for i, x in drawn.items()}
-        return Draws(values, np.full(count, 1 / count), self.log_z().real)
+        return Draws(
+            values, np.full(count, 1 / count), self.log_z().real, count
+        )
 
     def _closed(self, group: Group) -> Array:
         array = self._contracted(group)[0]

@@ -12,13 +12,6 @@ DRIFT = 1e8
 
 #: Bonds count as balanced once no gauge would rescale by more than this.
 BALANCED = 0.05
-#: Each round takes this share of the step for one bond alone, since a site's
-#: four bonds all move at once.
-BALANCING_STEP = 0.6
-#: At most this many rounds, which undo a gauge that spans 1e60.
-BALANCING_ROUNDS = 60
-#: A value of a bond whose weight is below this share is not raised further.
-NEGLIGIBLE_WEIGHT = 1e-4
 
 #: A site of peak 1 is taken as symmetric if a turn moves no entry by this
 #: much.

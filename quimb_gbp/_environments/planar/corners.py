@@ -57,8 +57,8 @@ class Corners:
     residual: float = math.inf
     #: the limit on the bond in that sweep
     bond: int = 1
-    #: whether other starts have settled in other phases, of about equal weight
-    has_rivals: bool = False
+    #: the start, and other starts that settled in phases of about equal weight
+    rivals: tuple[Corners, ...] = ()
 
     def cut_to(self, bond: int, cutoff: float = c.CUTOFF) -> Corners:
         """One sweep, which keeps at most `bond` singular values."""

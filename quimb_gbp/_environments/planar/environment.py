@@ -223,6 +223,12 @@ class PeriodicPlane(Plane):
         corners = varied_corners(self.corners, lattice.sites)
         return PeriodicPlane(lattice, corners, self.budget)
 
+    def rivals(self) -> list[Environment]:
+        return [
+            PeriodicPlane(self.lattice, x, self.budget)
+            for x in self.corners.rivals
+        ]
+
     def correlation_length(self, axis: int) -> float | None:
         return correlation_length(self.corners, axis)
 

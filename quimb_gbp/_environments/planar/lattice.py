@@ -15,13 +15,13 @@ from ..._base import backend as bk
 from ..._base.backend import Array
 from ..._base.ragged import Ragged
 from ..._contract.product import Term
+from ..._network.frobenius import Balance, balancing
 from ..._network.layout import Layout
 from ..._network.merge import Job, merge_all
 from ..._network.source import Source
 from ..._regions.grid import Grid, Point, neighbour
 from ..groups import Group, Groups, Opening, Place
 from . import constants as c
-from .balance import balancing
 from .site import EAST, SOUTH, Site
 
 #: What replaces some tensors, and the labels that are left open at each.
@@ -38,7 +38,7 @@ class Lattice:
         self,
         source: Source,
         grid: Grid,
-        gauges: list[list[np.ndarray] | None] | None = None,
+        gauges: list[Balance | None] | None = None,
     ) -> None:
         self.source, self.grid = source, grid
         self.groups, layout = Groups(source, grid.layout), grid.layout
@@ -139,16 +139,26 @@ class Lattice:
         arrays = [x.reshape(shape) for (x, _), (_, shape) in zip(merged, jobs)]
         return arrays, sum(log for _, log in merged)
 
-    def _gauge(self, arrays: list[Array]) -> list[np.ndarray] | None:
-        """One layer's balancing matrices. A rim leg is its own partner."""
-        partner = np.arange(4 * len(arrays))
+    def _gauge(self, arrays: list[Array]) -> Balance | None:
+        """One layer's balancing matrices. Leg 4 i + k is axis k of site i."""
+        variable = np.arange(4 * len(arrays))
         for point, i in self._number.items():
             for k in (EAST, SOUTH):
                 other = self.grid.wrap(neighbour(point, k))[0]
                 if (j := self._number.get(other)) is not None:
-                    partner[4 * i + k] = 4 * j + (k ^ 2)
-                    partner[4 * j + (k ^ 2)] = 4 * i + k
-        return balancing([bk.to_numpy(x) for x in arrays], partner)
+                    variable[4 * j + (k ^ 2)] = 4 * i + k
+        alike = defaultdict(list)
+        for i, x in enumerate(arrays):
+            alike[x.shape].append(i)
+        dtype = complex if any(map(bk.is_complex, arrays)) else float
+        stacks = [
+            (
+                4 * np.array(rows)[:, None] + np.arange(4),
+                np.array([bk.to_numpy(arrays[i]) for i in rows], dtype),
+            )
+            for rows in alike.values()
+        ]
+        return balancing(stacks, variable, c.BALANCED)
 
     def _site(self, point: Point, arrays: list[Array]) -> tuple[Site, float]:
         """The layers in their gauge, and the log of the scale taken out."""
@@ -157,7 +167,7 @@ class Lattice:
             for k in range(4) if gauge else ():
                 shape = x.shape
                 x = x.reshape(math.prod(shape[:k]), shape[k], -1)
-                x = (gauge[first + k] @ x).reshape(shape)  # type: ignore[index]
+                x = (gauge.of(first + k) @ x).reshape(shape)  # type: ignore[union-attr]
             peak = float(abs(bk.detach(x)).max()) or 1.0
             layers.append(x / peak)
             log += math.log(peak)

@@ -93,7 +93,7 @@ def winding_loops(corners: Corners) -> float:
     around the torus. A finite bond makes that too small, so a lower power is
     taken.
     """
-    if corners.has_rivals:
+    if corners.rivals:
         # each phase adds to Z, and a bond has room for this many
         return math.log(corners.grid.sizes.max()) + c.WINDING_FACTOR
     assert corners.grid.period is not None

@@ -8,9 +8,9 @@ from typing import Any
 
 from ..._base.errors import TooLargeError
 from ..._estimate.choose import ladders_for
+from ..._estimate.clusters import ClusterSeries
 from ..._estimate.planar import PlanarSeries
 from ..._estimate.sampled import Annealed, Guided
-from ..._estimate.series import ClusterSeries
 from ..._estimate.tori import Tori
 from ..._messages.attempt import Grouping
 from ..._regions.placement import Planar

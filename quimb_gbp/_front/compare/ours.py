@@ -9,8 +9,8 @@ from typing import Any
 from ..._auto.settings import Limits
 from ..._base.clock import OutOfTime, seconds_left
 from ..._estimate.choose import ladders_for
+from ..._estimate.clusters import ClusterSeries
 from ..._estimate.ladder import Problem, Rung
-from ..._estimate.series import ClusterSeries
 from ..region_graph import RegionGraph, as_request
 from .trial import Exhausted, Result, Skipped, Task
 

@@ -44,6 +44,10 @@ class Messages:
     #: whether they are of a planar run; for a unit cell, its corners
     planar: bool = False
     corners: Any = field(default=None, repr=False)
+    #: whether ket and bra are in unlike phases, so that Z may have any phase
+    crossed: bool = False
+    #: the supercell that they are on, if any
+    cells: Any = None
 
     @classmethod
     def none(cls) -> Messages:

@@ -1,0 +1,3 @@
+"""Families that were written after the rule was fixed."""
+
+FAMILIES = []
