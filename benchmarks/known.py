@@ -253,7 +253,7 @@ def magnetisations(rng):
 
 def cubic_ground_states(rng):
     edges = list(
-        pick(rng, cubic(2, 3, 3), cubic(3, 3, 3), regular(rng, 3, 24)).edges
+        pick(rng, cubic(2, 3, 3), cubic(2, 2, 5), regular(rng, 3, 24)).edges
     )
     terms = pick(
         rng,

@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-import math
 from typing import Any
 
 from .._messages.attempt import Status
 from .._regions.graph import Regions
 from . import constants as c
-from .corrections import is_far_off
 from .run import Run
 from .settings import Limits
 
@@ -17,30 +15,6 @@ CLUSTERS_ARE_LATE = (
     "the corrections that were finished. Try more time (max_time), or a "
     "smaller gloops."
 )
-LARGE_CORRECTION = (
-    "These regions move ln Z by {:.2g} from BP's value, so larger ones would "
-    "still move it far. Use estimate, which gives an error bar."
-)
-RESTLESS = (
-    "BP settles from some starts and not from others, so its fixed point is "
-    "nearly unstable and the value may be far off. Use estimate."
-)
-
-
-def doubts_about(run: Run) -> tuple[str, ...]:
-    """Evidence that the converged result of ``"auto"`` is far off."""
-    outcome, found = run.result, run.result.doubts
-    if not (run.settings.request.automatic and outcome.converged):
-        return ()
-    if (bp := outcome.attempt.bp) and math.isfinite(
-        bp.log_z_a_cell + outcome.log_z_a_cell
-    ):
-        gap = abs(outcome.log_z_a_cell - bp.log_z_a_cell)
-        if is_far_off(c.REGIONS_SHARE * gap, run.cache.source):
-            found += (LARGE_CORRECTION.format(gap),)
-    elif outcome.is_restless:
-        found += (RESTLESS,)
-    return found
 
 
 def summary(run: Run, status: Status) -> dict[str, Any]:

@@ -264,6 +264,13 @@ FAR_OFF, FAR_OFF_A_SITE = 1.0, 0.01
 #: share of what larger regions changed. A first correction counts as that
 #: share.
 CHANGE_SHARE, REGIONS_SHARE, FIRST_CORRECTION = 3.0, 0.4, 0.4
+#: A non-negative network of up to so many legs is instead checked by so many
+#: runs of so many particles, whose miss counts that many times.
+SAMPLED_LEGS, CHECKING_RUNS, SAMPLED_SHARE = 20_000, (4, 128), 1.5
+#: That is done if this share of what the regions changed would be far off, or
+#: under hard constraints, whose correlations reach further, that many times
+#: it.
+SUSPECT_SHARE, CONSTRAINED_SHARE = 0.7, 4.0
 #: A term is in doubt if clusters change it by this share of its range. The
 #: entries of a density matrix may change by so many times that in all.
 LARGE_CHANGE, ENTRYWISE = 0.025, 5

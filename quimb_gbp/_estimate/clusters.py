@@ -18,8 +18,8 @@ from .._base.ragged import Floats
 from .._messages.attempt import Status
 from .._regions.builders import Windows
 from . import constants as c
-from .ladder import Ladder, Problem, Rung
-from .rule import decay, has_moved
+from .ladder import Ladder, Problem, Rung, family_of
+from .rule import decay, has_moved, of_clusters
 from .series import Series, Size
 
 UNSETTLED = (
@@ -44,11 +44,12 @@ class ClusterSeries(Series):
 
     def __init__(self, problem: Problem, windows: bool = False) -> None:
         super().__init__(problem, "windows" if windows else "clusters")
-        self._windows, self.family = windows, "regions" if windows else "bp"
+        self._windows = windows
         self._run: Run | None = None
         #: what the fixed point adds to the errors, and the doubts about it
         self._floor: Floats = np.zeros(1)
         self._doubts: tuple[str, ...] = ()
+        self._softness = 0.0
 
     @property
     def converged(self) -> bool:
@@ -82,9 +83,13 @@ class ClusterSeries(Series):
         if self._windows and self._run and self._run.result.is_zero:
             return replace(rung, error=0.0)
         floor = self._floor[min(view, len(self._floor) - 1)]
-        rung = replace(
-            rung, error=rung.error + floor, guess=rung.guess + floor
+        error = of_clusters(values, min(self._softness, 1)) + abs(
+            values[-1] - rung.value
         )
+        # the sign or phase of Z may be changing too
+        error += abs(self.rungs[-1].phase - self.rungs[-2:][0].phase)
+        error = error if rung.error < math.inf else math.inf
+        rung = replace(rung, error=error + floor, guess=rung.guess + floor)
         if len(values) > 1 and not has_moved(values):
             return replace(
                 rung, error=math.inf, guess=math.inf, doubts=(UNMOVED,)
@@ -113,7 +118,7 @@ class ClusterSeries(Series):
         if (outcome := run.result).converged and not outcome.is_zero:
             self._sizes = (size(*pair) for pair in self._all_sizes(run))
             environment = run.environment(Correction(0))
-            softness = environment.softness()
+            softness = self._softness = environment.softness()
             soft = (
                 (SOFT.format(min(softness, 1)),) if softness > c.SOFT else ()
             )
@@ -123,6 +128,7 @@ class ClusterSeries(Series):
                 problem.terms
             )
             self._floor = slack * problem.spans + problem.between(run.rivals())
+        self.family = family_of(run)
         self._run, self._next = run, size(0, 0.0)
         return run
 
@@ -173,7 +179,7 @@ class SecondOpinion(Ladder):
         self._is_done, problem = True, self.problem
         limits = Limits(c.TURN_SWEEPS, c.PROPOSAL_TOL, c.TURN_SHARE * seconds)
         run = problem.solved("auto", limits, corrects=False, small=True)
-        if not run.result.converged or run.attempt.name.endswith("bp"):
+        if not run.result.converged or family_of(run) == "bp":
             return None
         # it is never the best value, since it has no measure of its own error
         return problem.of_run(run).each(lambda r: replace(r, guess=c.NO_GUESS))

@@ -31,9 +31,14 @@ LOWEST_GAP, QUANTILE = 5, 0.97
 
 #: An unbiased estimate is too high by this much in ln Z once in 1000 times.
 UNLIKELY = 7.0
-#: A result with this many times the best's error contradicts it only from so
+#: A result with this many times the best's error contradicts it only from as
 #: many of its own bars away.
-VAGUE, VAGUE_BARS = 10.0, 3
+VAGUE = 10.0
+#: A guided sampler's bar is at most this many times narrower than that of the
+#: method which confirms it. On sparse glasses, BP's guide needs this.
+CONFIRMATION = 5.0
+#: No run sees what is rarer than this many of its independent particles.
+RARE_PARTICLES = 2.0
 #: Without any bar, this many times the spread between two methods is one.
 SPREADS = 2.0
 #: A method with no measure of its error ranks after all that have one.
@@ -73,7 +78,13 @@ SIDE_SWEEPS = 600
 #: Clusters have a bar only if a sweep of BP leaves less than the first share
 #: of a disturbance, and each change is less than the second share of the last.
 #: That is measured over at most so many changes.
-SOFT, SLOW_DECAY, DECAY_STEPS = 0.8, 0.85, 4
+SOFT, SLOW_DECAY, DECAY_STEPS = 0.9, 1.0, 4
+#: An earlier change fades, for each step since, by the first factor plus the
+#: second times that share. Quenched states need so long a memory.
+LEAST_FADING, SOFT_FADING = 0.4, 0.5
+#: The error is so many times the largest faded change, or so many tails. Near
+#: a transition the series creeps, and needs more than a planar one.
+ENVELOPES, CLUSTER_TAILS = 2.0, 2.0
 #: GBP for a second opinion takes this share of the time that "auto" allows.
 SECOND_OPINION = 0.25
 #: One size that beats its prediction by more than this is taken for luck.
@@ -102,6 +113,8 @@ RUNS_SHARE, SHORTEST_STEP = 0.85, 2.5
 #: So many particles test a guide. If each has a factor this far below its
 #: peak, in the logarithm, the choices that could avoid it are never drawn.
 TEST_PARTICLES, UNSEEN = 64, 16.0
+#: Under hard constraints, at least this share of them must be distinct.
+DISTINCT_SHARE = 0.5
 #: A proposal need not be converged: its tolerance, and its share of the time.
 PROPOSAL_TOL, PROPOSAL_SHARE = 1e-4, 0.25
 

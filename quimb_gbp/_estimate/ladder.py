@@ -67,6 +67,8 @@ class Rung:
     guess: float = field(default=math.inf, repr=False)
     #: why its bar is wide or infinite, in plain sentences
     doubts: tuple[str, ...] = field(default=(), repr=False)
+    #: whether those point to order over long distances, as a code has
+    sees_far: bool = field(default=False, repr=False)
     #: a sampler's ln Z and its error, whatever the value is of
     log_z: tuple[float, float] | None = field(default=None, repr=False)
     #: the result for each term, if those are wanted
@@ -233,3 +235,8 @@ class Ladder(ABC):
     @abstractmethod
     def step(self, seconds: float) -> Rung | None:
         """Take that step, in no more than about `seconds`."""
+
+
+def family_of(run: Run) -> str:
+    """The `Rung.family` of a run's messages."""
+    return "bp" if run.attempt.name.endswith("bp") else "regions"

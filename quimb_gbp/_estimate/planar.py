@@ -24,6 +24,10 @@ CHECK = (
     "The planar sweeps have not settled, or disagree with those from another "
     "direction, or leave out loops around a torus. More time may help."
 )
+LOST = (
+    "A boundary state drops a branch that matters further on, so the network "
+    "has order over long distances. More time may help."
+)
 TIED = "Several phases tie, and differ in this value. The bar covers them all."
 
 
@@ -95,6 +99,10 @@ class PlanarSeries(Series):
 
     def _checked(self, rung: Rung, values: list[float], view: int) -> Rung:
         floor = float(self._floor[view])
+        if floor == math.inf and not self._grid.period:
+            return replace(
+                rung, error=floor, guess=floor, doubts=(LOST,), sees_far=True
+            )
         doubts = (
             ()
             if floor <= rung.error

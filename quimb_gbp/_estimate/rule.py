@@ -3,7 +3,7 @@
 1. An exact result.
 2. Independent unbiased runs (`of_runs`), which a second sampler confirms.
 3. A planar series (`of_series`), checked from another direction.
-4. A cluster series (`of_series`) whose small parameters are small.
+4. A cluster series (`of_clusters`) whose small parameters are small.
 5. With a doubt stated, the spread of methods that have nothing in common.
 
 The ladders apply the checks of 3 and 4, and `verdict` the rest.
@@ -50,6 +50,24 @@ def of_series(values: Sequence[float]) -> tuple[int, float]:
     memory = min(c.MEMORY * max(ratios), 1) if len(ratios) > 1 else 1
     errors = [c.WEIGHTS[k] * x * memory**k for k, x in enumerate(recent)]
     return last, float(max(*errors, _tail(steps), floor))
+
+
+def of_clusters(values: Sequence[float], softness: float) -> float:
+    """The error of a cluster series, whose fixed point has this `softness`.
+
+    A change can be small by chance. So each earlier one counts too, and fades
+    at a rate that the fixed point sets.
+    """
+    steps = np.diff(values)
+    if len(steps) < 2 or not np.isfinite(steps).all():
+        return math.inf
+    fading = (c.LEAST_FADING + c.SOFT_FADING * softness) ** np.arange(
+        len(steps)
+    )
+    envelope = c.ENVELOPES * (abs(steps[::-1]) * fading).max()
+    return float(
+        max(envelope, c.CLUSTER_TAILS * _tail(steps), rounding(values[-1]))
+    )
 
 
 def has_moved(values: Sequence[float]) -> bool:
@@ -109,16 +127,15 @@ def of_runs(work: list[int], logs: list[float]) -> tuple[float, float]:
         return mean, math.inf
     standard = max(scatter, spread) / math.sqrt(weights.sum())
     error = stdtrit(freedom, c.QUANTILE) * standard + spread**2 / 2
-    # no run sees what is rarer than one of its particles
-    return mean, max(float(error), 1 / sum(work))
+    return mean, float(error)
 
 
 def of_means(
-    work: list[int], logs: list[float], means: list[float], span: float
+    work: list[int], logs: list[float], means: list[float]
 ) -> tuple[float, float]:
     """The mean of a function over runs that are weighted by their Z.
 
-    `span` is the function's range. Also returns the error.
+    Also returns the error.
     """
     weights = np.array(work) * np.exp(np.subtract(logs, max(logs)))
     weights *= np.array(work) >= max(work) / c.POOLED_RANGE
@@ -129,9 +146,7 @@ def of_means(
     if freedom < c.FEWEST_RUNS / 2 or of_runs(work, logs)[1] == math.inf:
         return mean, math.inf
     standard = math.sqrt(weights @ (values - mean) ** 2 / freedom)
-    return mean, max(
-        float(stdtrit(freedom, c.QUANTILE) * standard), span / sum(work)
-    )
+    return mean, float(stdtrit(freedom, c.QUANTILE) * standard)
 
 
 def decay(values: Sequence[float]) -> float:
@@ -153,12 +168,20 @@ def verdict(rungs: Sequence[Rung]) -> Rung:
     if not (standing := not_outweighed(usable)):
         return Rung("none", math.nan, doubts=(SHORT,))
     judged = [_confirmed(r, usable) for r in standing]
+    if hidden := [d for r in usable if r.sees_far for d in r.doubts]:
+        # clusters and regions see only what is near
+        judged = [
+            r
+            if r.family not in ("bp", "regions")
+            else replace(r, error=math.inf, doubts=(*hidden, *r.doubts))
+            for r in judged
+        ]
     best = min(judged, key=lambda r: (r.error, r.guess))
     if best.error == math.inf:
-        return _by_spread(best, judged)
+        return _by_spread(best, [] if hidden else judged)
     for other in judged:
         # a far vaguer result must be further off before it counts
-        bars = c.VAGUE_BARS if other.error > c.VAGUE * best.error else 1
+        bars = c.VAGUE if other.error > c.VAGUE * best.error else 1
         if (gap := _gap(best, other)) > best.error + bars * other.error:
             doubt = CONTRADICTED.format(best.method, other.method)
             best = replace(best, error=gap + other.error, doubts=(doubt,))
@@ -168,8 +191,8 @@ def verdict(rungs: Sequence[Rung]) -> Rung:
 def _confirmed(rung: Rung, rungs: Sequence[Rung]) -> Rung:
     """A guided sampler has no bar until another method agrees with it.
 
-    If its guide may have missed a phase, that is excluded only as closely as
-    the other method can tell.
+    A mode that it has missed is excluded only about as closely as the other
+    method can tell, and no closer at all if its guide is in doubt.
     """
     if rung.evidence is not Evidence.GUIDED or rung.error == math.inf:
         return rung
@@ -180,7 +203,8 @@ def _confirmed(rung: Rung, rungs: Sequence[Rung]) -> Rung:
     if not others:
         return replace(rung, error=math.inf, doubts=(ALONE,))
     reach = min(_gap(rung, r) + r.error for r in others)
-    return replace(rung, error=max(rung.error, reach)) if rung.doubts else rung
+    reach /= 1 if rung.doubts else c.CONFIRMATION
+    return replace(rung, error=max(rung.error, reach))
 
 
 def _by_spread(best: Rung, rungs: Sequence[Rung]) -> Rung:

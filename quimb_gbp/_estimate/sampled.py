@@ -19,21 +19,21 @@ from .._base.ragged import Floats
 from .._base.workers import gathered
 from .._messages.attempt import Grouping
 from .._network.network import Network
-from .._samplers.annealing import Annealer
-from .._samplers.guided import Population, least_penalty
+from .._samplers.annealing import Annealer, population
+from .._samplers.guided import Guide, Population, least_penalty
 from .._samplers.indices import on_indices
 from .._samplers.pooled import pooled_run
 from .._tasks.question import Question
 from . import constants as c
-from .ladder import Evidence, Ladder, Problem, Rung
+from .ladder import Evidence, Ladder, Problem, Rung, family_of
 from .rule import of_means, of_runs
 
 SCATTERED = (
     "The samplers' runs scatter too widely for a bar. Give them more time."
 )
 FROZEN = (
-    "Every sample pays a large penalty somewhere, which a choice too rare to "
-    "be drawn might avoid. The network is too cold to sample."
+    "The samples are frozen, by hard constraints or by the cold. Choices too "
+    "rare to be drawn could lead to heavy states, so no sampler has a bar."
 )
 UNSURE = "A sampler's guide may miss a phase, so its bar is that of a second opinion."
 
@@ -54,6 +54,8 @@ class _Runs(Ladder):
         self._doubts: tuple[str, ...] = ()
         self._means: list[Floats] = []
         self._is_frozen = False
+        #: the independent particles so far, and their share in a guided run
+        self._particles, self._share = 0.0, 1.0
         self._work: list[int] = []
         self._logs: list[float] = []
         #: the work of the latest step, in all
@@ -97,16 +99,33 @@ class _Runs(Ladder):
             for seed in seeds
         ]
         logs, means = map(list, zip(*gathered(calls, self.problem.executor)))
+        self._particles += runs * self._independent(work)
         self._means += means
         self._rate = took() / (work * runs)
         self._work, self._logs = self._work + [work] * runs, self._logs + logs
         self._latest = work * runs
-        frozen = partial(replace, error=math.inf, doubts=(FROZEN,))
+        frozen = partial(
+            replace, error=math.inf, doubts=(FROZEN,), sees_far=True
+        )
         return (
             self._result().each(frozen) if self._is_frozen else self._result()
         )
 
+    def _independent(self, work: int) -> float:
+        """The number of independent particles in one run."""
+        return self._share * work
+
     def _result(self) -> Rung:
+        """The pooled runs, which cannot see what is rarer than their
+        particles.
+        """
+        rung, rare = self._pooled(), c.RARE_PARTICLES / self._particles
+        floors = iter((rare * self.problem.spans).tolist())
+        return rung.each(
+            lambda r: replace(r, error=max(r.error, next(floors)))
+        )
+
+    def _pooled(self) -> Rung:
         problem, log_z = self.problem, of_runs(self._work, self._logs)
         recent = np.array(self._logs[-c.FEWEST_RUNS :]).clip(-1e300)
         doubts = self._doubts if log_z[1] < math.inf else (SCATTERED,)
@@ -129,11 +148,11 @@ class _Runs(Ladder):
         total, *parts = (
             Rung(
                 self.name,
-                *of_means(self._work, self._logs, x, span),
+                *of_means(self._work, self._logs, x),
                 guess=np.ptp(x[-c.FEWEST_RUNS :]),
                 **common,
             )
-            for x, span in zip(columns, problem.spans)
+            for x in columns[: len(problem.spans)]
         )
         return replace(total, parts=tuple(parts))
 
@@ -181,17 +200,25 @@ class Guided(_Runs):
         self._network = cache.network(run.attempt.grouping)
         if self._init and (run.result.doubts or not run.result.converged):
             self._doubts = (UNSURE,)
-        log_z, values, *_ = guides[0][0].run(c.TEST_PARTICLES, 0, keep=True)
-        if (
-            log_z > -math.inf
-            and least_penalty(self._network, values) > c.UNSEEN
-        ):
-            self._is_frozen = True
+        self._test(guides[0][0], self._network)
         room = cache.budget.entries() / (2 * len(guides[0][0].rank))
         self.most = max(min(c.MOST_PARTICLES, room), self.least)
         sampler = partial(pooled_run, guides, bool(self.problem.terms))
         self._sampler, self._run = sampler, None
         return None
+
+    def _test(self, guide: Guide, network: Network) -> None:
+        """See from a few particles whether the guide can move about."""
+        log_z, values, _, ancestors = guide.run(c.TEST_PARTICLES, 0, keep=True)
+        if log_z == -math.inf:
+            return
+        self._share = len(np.unique(ancestors)) / c.TEST_PARTICLES
+        distinct = np.unique(values, axis=1).shape[1] / c.TEST_PARTICLES
+        is_stuck = (
+            network.density.min() < 1
+            and distinct < c.DISTINCT_SHARE * self._share
+        )
+        self._is_frozen = is_stuck or least_penalty(network, values) > c.UNSEEN
 
     def _solve(self, seconds: float) -> Rung | None:
         problem, init = self.problem, self._init
@@ -214,7 +241,7 @@ class Guided(_Runs):
             else math.inf
         )
         return problem.of_run(run).each(
-            lambda r: replace(r, guess=guess, family="messages")
+            lambda r: replace(r, guess=guess, family=family_of(run))
         )
 
 
@@ -226,6 +253,9 @@ class Annealed(_Runs):
     def __init__(self, problem: Problem, grouping: Grouping) -> None:
         super().__init__(problem)
         self._grouping, self._rate = grouping, c.ANNEALED_SECONDS * self._legs
+
+    def _independent(self, work: int) -> float:
+        return population(work)
 
     def _set_up(self, seconds: float) -> None:
         self._network = self.problem.cache.network(self._grouping)

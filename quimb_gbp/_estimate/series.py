@@ -162,7 +162,7 @@ class Series(Ladder):
         rung = replace(
             rungs[best],
             error=error,
-            guess=guess if len(changes) else c.NO_GUESS,
+            guess=guess if len(changes) else 2 * c.NO_GUESS,
         )
         return self._checked(rung, values, view)
 

@@ -12,8 +12,9 @@ from typing import Any
 
 import numpy as np
 
-from .._auto.advice import CLUSTERS_ARE_LATE, advice, doubts_about, summary
+from .._auto.advice import CLUSTERS_ARE_LATE, advice, summary
 from .._auto.cache import NetworkCache
+from .._auto.doubts import doubts_about
 from .._auto.policy import check_regions
 from .._auto.run import Run
 from .._auto.settings import Correction, Limits, Settings
@@ -132,7 +133,8 @@ class Route:
         if run.store is not None and outcome.converged:
             run.store["messages"] = run.messages()
         self._report(run, 0)
-        self.doubt(doubts_about(run))
+        with self._clock():
+            self.doubt(doubts_about(run))
         # with tol=0 the user asks for so many sweeps, and not for convergence
         counted = limits.tol == 0 and outcome.status is Status.ITERATION_LIMIT
         if not (outcome.converged or counted):

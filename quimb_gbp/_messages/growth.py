@@ -65,15 +65,15 @@ class Grower:
         for state in avoided:
             message = state[span].reshape(layout.axes[variable, 0], -1)
             x = np.linalg.solve(gauge.T, message.T if layer else message)
-            x = x / (np.linalg.norm(x) or 1.0)
-            square = x @ x.conj().T
+            left, values, _ = np.linalg.svd(x, full_matrices=False)
+            square = left * (values / (values[0] or 1.0)) @ left.conj().T
             seen = seen + (
                 square
                 if layout.degrees[variable] == 2
                 else np.diag(square.diagonal())
             )
         values, vectors = np.linalg.eigh(seen)
-        return vectors @ (rng.normal(size=len(values)) / values**0.5)
+        return vectors @ (rng.normal(size=len(values)) / values)
 
     @cached_property
     def _starts(self) -> Ints:

@@ -57,8 +57,7 @@ class Annealer:
     def run(self, work: int, seed: Seed) -> Population:
         """Anneal with about `work` sweeps of one particle in all."""
         rng, sizes = np.random.default_rng(seed), self.target.sizes
-        ideal = math.sqrt(work / c.STEPS_A_PARTICLE)
-        count = int(np.clip(ideal, *c.POPULATION))
+        count = population(work)
         values = rng.integers(sizes[:, None], size=(len(sizes), count))
         values = values.astype(value_type(sizes))
         logs, log_w = np.zeros(count), log_weight(self.target, values, False)
@@ -73,6 +72,11 @@ class Annealer:
                 logs[:] = 0
             _gibbs(self.conditionals, step / steps, values, log_w, rng)
         return Population(log_z + log_mean(logs), values, logs)
+
+
+def population(work: int) -> int:
+    """The number of particles in a run of `work` sweeps."""
+    return int(np.clip(math.sqrt(work / c.STEPS_A_PARTICLE), *c.POPULATION))
 
 
 @compiled

@@ -92,33 +92,33 @@ def test_few_or_wild_runs_are_distrusted():
     assert 0.92 < np.mean(abs(value) < error) < 0.99
 
 
+def sampled(name, value, error, evidence, **more):
+    return Rung(
+        name, value, error, evidence=evidence, log_z=(value, error), **more
+    )
+
+
 def test_methods_check_each_other():
-    low = Rung("low", 0.0, 0.001, ladder="a", evidence=Evidence.GUIDED)
-    high = Rung("high", 0.7, 0.05, ladder="b", evidence=Evidence.UNGUIDED)
-    assert rule.verdict([low]).error == math.inf
+    low = sampled("low", 0.0, 0.001, Evidence.GUIDED)
+    high = sampled("high", 0.7, 0.05, Evidence.UNGUIDED)
+    assert rule.verdict([low]).error == math.inf and rule.verdict([low]).doubts
     assert rule.verdict([low, high]) == high
-    a, b = (replace(r, evidence=Evidence.SERIES) for r in (low, high))
-    assert rule.verdict([a, b]).error == pytest.approx(0.7)
-    vague = replace(high, value=0.1, error=0.2)
-    doubted = rule.verdict([replace(low, doubt=1.0), vague])
-    assert doubted.error >= 0.2
+    a, b = Rung("a", 0.0, 0.001), Rung("b", 0.7, 0.05)
+    assert rule.verdict([a, b]).error == pytest.approx(0.75)
+    vague = sampled("vague", 0.1, 0.2, Evidence.UNGUIDED)
+    assert rule.verdict([low, vague]).error == 0.001
+    assert rule.verdict([replace(low, doubts=("phases",)), vague]).error >= 0.2
 
 
-def on_a_torus(bonds, site=(1.0, 1.0)):
-    """Each bond matrix joins all sites at its offset."""
-    name = "s{},{}".format
-    tensors = [qtn.Tensor(site, [name(*v)]) for v in np.ndindex(6, 6)]
-    tensors += [
-        qtn.Tensor(bond, [name(i, j), name((i + a) % 6, (j + b) % 6)])
-        for offsets, bond in bonds
-        for a, b in offsets
-        for i, j in np.ndindex(6, 6)
-    ]
-    return qtn.TensorNetwork(tensors)
-
-
-AXES, DIAGONALS = [(1, 0), (0, 1)], [(1, 1), (1, -1)]
-APART, ALIKE = np.array([[1.0, 1], [1, 0]]), np.array([[1, -1], [-1, 1]])
+def test_only_unrelated_methods_give_a_spread():
+    a, b = (
+        Rung("a", 1.0, guess=0.1, family="bp"),
+        Rung("b", 1.3, guess=0.2, family="bp"),
+    )
+    assert rule.verdict([b, a]).value == 1.0
+    assert rule.verdict([b, a]).error == math.inf
+    found = rule.verdict([replace(b, family="regions"), a])
+    assert 0.3 < found.error < 1 and "spread" in found.doubts[0]
 
 
 def test_messages_that_are_slow_to_settle_take_turns():
@@ -293,12 +293,12 @@ def test_a_slow_exact_step_waits_if_a_target_may_be_met_sooner():
 
 
 @pytest.mark.parametrize("beta", [0.8, -0.8])
-def test_windows_have_no_bar_if_the_period_doubles(beta):
+def test_clusters_find_a_doubled_period(beta):
     problem = problem_of(qg.models.ising(beta))
-    last = stepped(ClusterSeries(problem, windows=True), 3)[-1]
+    last = stepped(ClusterSeries(problem), 4)[-1]
     # Onsager's value, for either sign
     assert abs(last.value - 1.60181118) < last.error + 1e-6
-    assert (last.error < 1e-3) == (beta > 0)
+    assert last.error < 1e-3
 
 
 def test_the_boundary_takes_terms_at_any_scale():

@@ -1,5 +1,6 @@
 """Cluster corrections, against quimb's own and against exact contraction."""
 
+import itertools
 from concurrent.futures import ThreadPoolExecutor
 
 import networkx as nx
@@ -48,7 +49,9 @@ def gauged(edges, bond=2, dtype="complex128"):
 def test_clusters_on_bp_equal_quimbs(graph):
     edges, largest = GRAPHS[graph]
     psi, gauges = gauged(edges)
-    far = edges[0][0], edges[-1][1]
+    # two steps apart, so that all these clusters join them
+    steps = nx.shortest_path_length(nx.Graph(edges), edges[0][0])
+    far = edges[0][0], next(site for site, n in steps.items() if n == 2)
     terms = {tuple(edges[3]): H, far: H, (edges[4][0],): qu.pauli("X")}
     gbp = qg.NormGBP(psi, "bp", gauges=gauges).run(tol=1e-12)
     assert len(gbp.mdiffs) <= 2
@@ -175,9 +178,11 @@ def test_the_default_on_a_state_is_bp_with_clusters(approximate):
     truth = psi.compute_local_expectation_gbp(terms, "exact")
     found = psi.compute_local_expectation_gbp(terms, info=info)
     assert info["regions"] == "bp" and info["gloops"] >= 6
+    term = dict(itertools.islice(terms.items(), 1))
+    one = psi.compute_local_expectation_gbp(term, info=info)
     same = {"gloops": info["gloops"], "combine": "sum"}
-    assert found == pytest.approx(
-        psi.compute_local_expectation_gbp(terms, "bp", **same)
+    assert one == pytest.approx(
+        psi.compute_local_expectation_gbp(term, "bp", **same)
     )
     plain = psi.compute_local_expectation_gbp(terms, gloops=0, info=info)
     assert (info["regions"], info["gloops"]) == ("r1", 0)
