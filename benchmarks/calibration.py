@@ -25,7 +25,7 @@ NETWORKS = 12
 
 
 def default(tn, terms):
-    """The default's value, the error that is far off, and whether it warned."""
+    """The default's value, what counts as far off, and if it warned."""
     problem = read_problem(tn, terms, None, Settings())
     source = problem.cache.source
     with warnings.catch_warnings(record=True) as seen:
@@ -41,7 +41,7 @@ def default(tn, terms):
 
 
 def trial(limits, case):
-    """The default's error over "far off", its warning, and each error and bar."""
+    """How far off the default is, if it warns, and each error and bar."""
     family, number = case
     rng = np.random.default_rng([zlib.crc32(family.__name__.encode()), number])
     warnings.simplefilter("ignore")

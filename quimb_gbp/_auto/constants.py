@@ -131,6 +131,9 @@ SAMPLED_BALLS, BALL_RADIUS = 12, 3
 #: A series is cut where a change exceeds the one before by this factor, or
 #: where it changes ln Z by more than this for each factor.
 GROWTH, LARGEST_CORRECTION = 1.5, 0.25
+#: One density matrix's changes come and go by chance, so those that add up to
+#: less than this over its entries never end its series.
+CALM_CHANGE = 0.05
 #: Changes below this share of a value are rounding error.
 NOISE = 1e-9
 
@@ -249,6 +252,8 @@ TIED_PHASES = 1e-6
 PERIODS, USUAL_PERIOD = (2, 3, 4, 5, 6), 3
 #: No supercell has more copies or entries than these.
 MOST_COPIES, TILED_ENTRIES = 64, 2**22
+#: With this many bytes for each leg, the regions' kernel is kept meanwhile.
+ROOMY_BYTES = 20_000
 #: Growing a start holds so many copies of the factors.
 GROWING_COPIES = 6
 #: The rounding error of an exact contraction with signs is measured, by a

@@ -60,7 +60,10 @@ def chosen_clusters(
     # On glasses, corrections to BP are worse than none.
     if cache.network(grouping).nonnegative:
         return None
-    sizes = _affordable_sizes(cache.layout(grouping), cache.budget)
+    sizes = _affordable_sizes(layout := cache.layout(grouping), cache.budget)
+    if outcome.others:
+        # a cluster of all sites would count every phase again
+        sizes = [size for size in sizes if size < len(layout.scopes)]
     return ClusterChoice((0, *sizes)) if sizes else None
 
 

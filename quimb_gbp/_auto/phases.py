@@ -49,7 +49,7 @@ def with_phases(
     seed: int | None,
     solve: Solving,
 ) -> Policy:
-    """The heaviest phase of a finite network, with the others that add to it."""
+    """A finite network's heaviest phase, with the others that add to it."""
     if (bp := plain_bp(first)) is None or not cache.can_grow(grouping):
         return first
     found = yield from search(
@@ -159,7 +159,7 @@ def plain_bp(outcome: Outcome) -> Outcome | None:
 def _longer_period(
     cache: NetworkCache, grouping: Grouping, uniform: Outcome, seed: int | None
 ) -> Generator[Attempt, Outcome, Outcome | None]:
-    """The smallest supercell on which BP has about the highest ln Z, if any."""
+    """BP on the smallest supercell of the highest ln Z, if any gains."""
     best, is_uniform = None, True
     bar = (
         uniform.log_z.real + c.TIED_PHASES if uniform.converged else -math.inf
@@ -181,7 +181,7 @@ def _longer_period(
 
 
 def _higher(old: Outcome, new: Outcome) -> Outcome:
-    """The new outcome if it converged, and to a higher ln Z by a like method."""
+    """The new outcome, if a like method converged to a higher ln Z."""
     if not new.converged or not old.converged:
         return new if new.converged else old
     is_like = new.attempt.name.removeprefix(SITES) in (

@@ -138,7 +138,7 @@ def _from(
     grouping: Grouping,
     start: Messages,
 ) -> Policy:
-    """The choice of ``"auto"`` for one phase. A supercell may now be planar."""
+    """The choice of ``"auto"`` for one phase. A supercell may be planar."""
     if cache.source.dim and cache.is_supercell:
         free = replace(settings, init=start if start.planar else "auto")
         if planar := (yield from automatic_planar(cache, free, grouping)):

@@ -184,6 +184,11 @@ class Run:
             choice = chosen_clusters(cache, self.settings, outcome, gloops)
             workers = Workers(correction.executor, correction.progbar)
             beliefs = cast(list[Beliefs], self._members)
+            if choice and min(choice.sizes, default=0) >= len(
+                beliefs[0].layout.scopes
+            ):
+                # the whole network is one cluster, which holds all phases
+                beliefs = beliefs[:1]
             members = choice and [
                 Clusters(b, choice, combine, workers) for b in beliefs
             ]
@@ -248,11 +253,11 @@ class Run:
         )
 
     def _joined(self, members: Sequence[Environment]) -> Environment:
-        """The phases of the outcome, as an environment of the user's network."""
+        """The outcome's phases, as an environment of the user's network."""
         outcome = self.result
         if cells := outcome.attempt.cells:
             return Translates(members[0], self.cache.tiling(cells))
-        return Phases(members, outcome.walls) if outcome.others else members[0]
+        return Phases(members, outcome.walls) if members[1:] else members[0]
 
     def _cache_for(self, attempt: Attempt) -> NetworkCache:
         return self.cache.tiled(attempt.cells) if attempt.cells else self.cache
@@ -338,7 +343,9 @@ class Run:
         if not (is_bp in self._setups and self._setups[is_bp].serves(attempt)):
             cache, grouping = self._cache_for(attempt), attempt.grouping
             self._setups.pop(is_bp, None)
-            if not self.settings.searches:
+            legs = len(cache.source.indices.legs.data)
+            is_tight = cache.budget.memory < c.ROOMY_BYTES * legs
+            if is_tight or not self.settings.searches:
                 self._setups.clear()
             network, spare = cache.network(grouping), cache.spare(grouping)
             self._setups[is_bp] = Setup.of(network, attempt, spare)

@@ -94,7 +94,7 @@ def differing(cache: NetworkCache, a: Outcome, b: Outcome) -> np.ndarray:
 def cross_terms(
     cache: NetworkCache, grouping: Grouping, phases: list[Outcome]
 ) -> Generator[Attempt, Outcome, list[Outcome]]:
-    """For a sum of states, the fixed points with ket and bra in unlike phases."""
+    """The fixed points of a norm whose ket and bra are in unlike phases."""
     states, found = cache.states(grouping), list(phases)
     for a, b in itertools.permutations(phases, 2):
         assert a.messages and b.messages

@@ -182,7 +182,7 @@ class Phases(Environment):
 
 
 def mixed(locals_: Sequence[Local], weights: Array, group: Group) -> Local:
-    """The mean of some results, with `weights` on (order, result), by order."""
+    """For each order, the mean of some results by ``weights[order]``."""
     total = 0.0
     for k, local in enumerate(locals_):
         rows = local.rows

@@ -1,4 +1,4 @@
-"""A phase with a longer period than its cell's, averaged over its translates."""
+"""A phase of a longer period than the cell, averaged over its translates."""
 
 from __future__ import annotations
 

@@ -28,7 +28,7 @@ ALONE = (
     "Give it more time."
 )
 CONTRADICTED = "{} and {} disagree, so the bar covers both. Give it more time."
-SPREAD = "No method can vouch for itself, so the bar is the spread between {} and {}."
+SPREAD = "No method has its own bar, so this is the spread of {} and {}."
 
 
 def rounding(value: float) -> float:
@@ -161,7 +161,7 @@ def decay(values: Sequence[float]) -> float:
 
 
 def verdict(rungs: Sequence[Rung]) -> Rung:
-    """The best of several methods' results, with a bar that rests on evidence."""
+    """The best of several methods' results, with the bar that it earns."""
     usable = [r for r in rungs if not math.isnan(r.value)]
     if exact := [r for r in usable if r.error == 0]:
         return exact[0]

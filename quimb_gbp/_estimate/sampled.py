@@ -35,7 +35,7 @@ FROZEN = (
     "The samples are frozen, by hard constraints or by the cold. Choices too "
     "rare to be drawn could lead to heavy states, so no sampler has a bar."
 )
-UNSURE = "A sampler's guide may miss a phase, so its bar is that of a second opinion."
+UNSURE = "The guide may miss a phase, so the bar is that of a second sampler."
 
 
 class _Runs(Ladder):

@@ -1,4 +1,4 @@
-"""Ladders whose steps form a series: exact contraction, and their base class."""
+"""The ladder of exact contraction, and the base of those that are series."""
 
 from __future__ import annotations
 

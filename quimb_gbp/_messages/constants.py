@@ -148,8 +148,9 @@ POSITIVE_COSINE = 0.99
 
 # Grown starts
 
-#: They need the bonds balanced only until no step would rescale by more.
-ROUGHLY_BALANCED = 0.25
+#: They need the bonds balanced only until no step would rescale by more. At
+#: 0.25, one phase of a magnet in a scrambled gauge is missed.
+ROUGHLY_BALANCED = 0.04
 #: A leading singular vector comes from so many squarings of a Gram matrix.
 SQUARINGS = 3
 #: A hyper-index keeps this weight on its other values, so that conflicting

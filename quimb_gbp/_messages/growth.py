@@ -57,7 +57,7 @@ class Grower:
         avoided: list[np.ndarray],
         rng: np.random.Generator,
     ) -> np.ndarray:
-        """A random vector, away from the messages that others send into `leg`."""
+        """A random vector, unlike what the avoided states send into `leg`."""
         layout, gauge = self.layout, self._layers[layer].matrix(leg)
         variable = layout.scopes.data[leg] % layout.count
         span = self._starts[leg] + np.arange(layout.sizes[variable])
@@ -107,7 +107,7 @@ class Grower:
 
 
 class _Layer:
-    """One layer of the factors, in stacks of one shape, in the balanced gauge."""
+    """One layer of the factors, stacked by shape, in the balanced gauge."""
 
     def __init__(self, network: Network, layer: int) -> None:
         layout, scopes = network.layout, network.layout.scopes
@@ -150,7 +150,7 @@ class _Layer:
         roots: dict[int, np.ndarray],
         rng: np.random.Generator,
     ) -> np.ndarray:
-        """The vector that enters each leg, in the user's basis, padded with 0."""
+        """The vector into each leg, in the user's basis, padded with 0."""
         variable, width = self._variable, self._sizes.max()
         dtype = np.result_type(*(x for _, x in self._stacks), *roots.values())
         #: what the factors that have chosen send to each variable, multiplied

@@ -64,7 +64,7 @@ class States:
     def blended(
         self, x: np.ndarray, y: np.ndarray, share: float
     ) -> np.ndarray:
-        """Each message of `x`, with a share of that of `y` in phase with it."""
+        """Each message of `x`, plus a share of `y`'s in phase with it."""
         rows = self._rows
         x, y = (
             z / rows.spread(bk.nonzero(rows.reduce(np.maximum, abs(z))))

@@ -51,9 +51,9 @@ LARGEST_GATE = 2**16
 
 # The gauge of least Frobenius norm
 
-#: Each round takes this share of the step for one bond alone, since a site's
-#: bonds all move at once.
-BALANCING_STEP = 0.6
+#: A tensor's bonds all move at once, so together they take this many full
+#: steps. From 2 on, the weights of a cold magnet's phases would oscillate.
+BALANCING_STEP = 1.6
 #: At most this many rounds, which undo a gauge that spans 1e60.
 BALANCING_ROUNDS = 60
 #: A value of a bond whose weight is below this share is not raised further.

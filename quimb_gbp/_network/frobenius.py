@@ -13,7 +13,7 @@ import numpy as np
 
 from .._base import backend as bk
 from .._base.clock import check_time
-from .._base.ragged import Ints
+from .._base.ragged import Floats, Ints
 from . import constants as c
 
 #: The numbers of some arrays' legs, and those arrays on (array, *legs, rest).
@@ -42,10 +42,16 @@ def balancing(
     each other's inverse transposes, and make its Gram matrices each other's
     conjugates. Those of a hyper-index are diagonal, with a product of 1.
     """
-    sizes = np.empty_like(variable)
+    sizes, crowd = np.empty_like(variable), np.zeros(variable.max() + 1)
     for numbers, x in stacks:
+        np.maximum.at(
+            crowd,
+            variable[numbers],
+            sum(n > 1 for n in x.shape[1 : numbers.shape[1] + 1]),
+        )
         sizes[numbers] = x.shape[1 : numbers.shape[1] + 1]
     legs = {n: np.flatnonzero(sizes == n) for n in np.unique(sizes).tolist()}
+    share = c.BALANCING_STEP / np.maximum(crowd[variable], 2)
     slot, total = np.empty_like(sizes), None
     for members in legs.values():
         slot[members] = np.arange(len(members))
@@ -59,7 +65,10 @@ def balancing(
                 rows = x.swapaxes(1, k).reshape(len(x), x.shape[k], -1)
                 grams[x.shape[k]][slot[column]] = rows @ _dagger(rows)
         steps, moves = zip(
-            *(_step(grams[n], variable[k]) for n, k in legs.items())
+            *(
+                _step(grams[n], variable[k], share[k, None])
+                for n, k in legs.items()
+            )
         )
         if max(moves) < tol:
             break
@@ -73,7 +82,9 @@ def balancing(
     return Balance(total, sizes, slot) if total else None
 
 
-def _step(grams: np.ndarray, variable: Ints) -> tuple[np.ndarray, float]:
+def _step(
+    grams: np.ndarray, variable: Ints, share: Floats
+) -> tuple[np.ndarray, float]:
     """The next matrix for legs of one size, and the largest log rescaling."""
     size = grams.shape[1]
     traces = np.trace(grams, axis1=1, axis2=2)[:, None, None]
@@ -84,20 +95,18 @@ def _step(grams: np.ndarray, variable: Ints) -> tuple[np.ndarray, float]:
     mean = np.zeros((variable.max() + 1, size))
     np.add.at(mean, variable, logs / degree[:, None])
     logs = (mean[variable] - logs) / 2 * (degree > 2)[:, None]
-    steps = np.exp(c.BALANCING_STEP * logs)[:, None] * np.eye(
-        size, dtype=grams.dtype
-    )
+    steps = np.exp(share * logs)[:, None] * np.eye(size, dtype=grams.dtype)
     order = np.argsort(variable, kind="stable")
     first, second = order[degree[order] == 2].reshape(-1, 2).T
     vectors, moves = _on_bonds(grams[first], grams[second].conj())
-    scales = np.exp(c.BALANCING_STEP * moves)[:, None]
+    scales = np.exp(share[first] * moves)[:, None]
     steps[first] = vectors * scales @ _dagger(vectors)
     steps[second] = (vectors / scales @ _dagger(vectors)).conj()
     return steps, float(max(abs(x).max(initial=0) for x in (logs, moves)))
 
 
 def _on_bonds(A: np.ndarray, B: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The eigenvectors and log eigenvalues of the root of H, where H A H = B."""
+    """The eigenvectors and log eigenvalues of sqrt(H), where H A H = B."""
     a, b = np.linalg.cholesky(A), np.linalg.cholesky(B)
     left, values, _ = np.linalg.svd(_dagger(b) @ a)
     # H = root @ dagger(root), so its eigenvalues come from one more SVD

@@ -132,7 +132,7 @@ def factor_logs(network: Network) -> Iterator[tuple[Ints, Floats]]:
 
 
 def least_penalty(network: Network, values: Ints) -> float:
-    """How far below its peak some factor is in every particle, as a logarithm."""
+    """``min over particles of max over factors of -ln(factor / peak)``."""
     worst, scopes = np.zeros(values.shape[1]), network.layout.scopes
     for members, matrix in network.layers[0].matrices():
         digits = values[scopes.take(members).data.reshape(len(members), -1).T]

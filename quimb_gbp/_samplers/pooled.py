@@ -94,7 +94,7 @@ def _pooled(
 def _run(
     guides: list[tuple[Guide, int]], k: int, count: int, seed: Seed
 ) -> tuple[Ints, Floats, Ints]:
-    """Particles of guide `k`, the log of each one's part of Z, and ancestors."""
+    """Guide k's particles, the logs of their parts of Z, and ancestors."""
     guide, total = guides[k]
     log_z, values, logs, ancestors = guide.run(count, seed, keep=True)
     if ancestors is None or log_z == -math.inf:

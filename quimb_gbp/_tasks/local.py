@@ -113,11 +113,11 @@ def _order(
     counts: Ints,
     G: Array,
 ) -> tuple[int, tuple[str, ...]]:
-    """The last order that a density matrix can be trusted in, and any doubts."""
+    """The last order in which a density matrix is trusted, and doubts."""
     if len(counts) == 1 and not question.checks:
         return 0, ()
     series, found = counts @ bk.to_numpy(rows), []
-    order = trusted_order(series, c.NOISE)
+    order = trusted_order(series, c.CALM_CHANGE)
     if question.physical and environment.source.is_norm:
         lowest = doubts.lowest_eigenvalues(series)
         if lowest[order] < -c.NEGATIVE_WEIGHT:

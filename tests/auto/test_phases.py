@@ -200,9 +200,7 @@ def test_an_antiferromagnetic_state_is_averaged_over_its_translates():
     )
     # the bar covers tied phases, whether they are translates or not
     for state in cell, square_cell(up):
-        found = qg.estimate(
-            state, {(at(0, 0),): Z}, max_time=60, target_error=3
-        )
+        found = qg.estimate(state, {(at(0, 0),): Z}, max_time=1)
         assert found.error > 0.9
 
 

@@ -39,7 +39,7 @@ def course(tn, status):
 
 @ruling_out("planar")
 def test_the_strategy_can_be_read_without_running_it():
-    (only,) = course(ising(8, 8, 0.3), Status.CONVERGED)
+    (only,) = course(ising(8, 8, 0.3), Status.DEGENERATE)
     assert (only.name, only.method) == ("exact", "two passes")
     attempts = course(grid(30, 30, dist="normal"), Status.DIVERGED)
     assert [
@@ -79,12 +79,17 @@ def test_a_glass_that_freezes_says_so_and_keeps_an_earlier_state():
     assert gbp.log_z == pytest.approx(716.88, abs=1.5)
 
 
-def test_a_sum_of_states_is_exact_or_says_that_it_is_not(request):
+def test_a_sum_of_states_is_added_up_or_says_that_it_is_not(request):
     psi = qtn.PEPS.rand(3, 3, 2, seed=1, dist="uniform")
-    assert (psi + psi).norm_gbp() == pytest.approx(2 * psi.norm_gbp())
+    truth = 2 * psi.norm_gbp()
+    assert (psi + psi).norm_gbp() == pytest.approx(truth)
     request.getfixturevalue("approximate")
+    assert (psi + psi).norm_gbp(info=(info := {})) == pytest.approx(
+        truth, rel=1e-4
+    )
+    assert not info["doubts"]
     with pytest.warns(qg.ConvergenceWarning, match="sum of several"):
-        (psi + psi).norm_gbp()
+        (psi + psi).norm_gbp(init={})
 
 
 @pytest.mark.parametrize("gauge", ["keep", "uniform"])

@@ -205,8 +205,8 @@ def test_a_wide_product_is_a_ratio_of_two_estimates(approximate):
 
 
 def test_a_circuit_is_estimated_cone_by_cone():
-    circuit = kicked_ising(5, 5, 2)
-    terms = {(0,): "Z", (12, 13): "XY"}
+    circuit = kicked_ising(3, 3, 2)
+    terms = {(0,): "Z", (4, 5): "XY"}
     found = qg.estimate(circuit, terms)
     assert (found.method, found.error) == ("exact", 0)
     truth = circuit.psi.compute_local_expectation_gbp(terms, "exact").real

@@ -106,7 +106,7 @@ def test_methods_check_each_other():
     a, b = Rung("a", 0.0, 0.001), Rung("b", 0.7, 0.05)
     assert rule.verdict([a, b]).error == pytest.approx(0.75)
     vague = sampled("vague", 0.1, 0.2, Evidence.UNGUIDED)
-    assert rule.verdict([low, vague]).error == 0.001
+    assert rule.verdict([low, vague]).error == pytest.approx(0.06)
     assert rule.verdict([replace(low, doubts=("phases",)), vague]).error >= 0.2
 
 

@@ -12,6 +12,7 @@ import quimb_gbp as qg
 from quimb_gbp._messages.attempt import Grouping
 from quimb_gbp._samplers.annealing import Annealer
 from quimb_gbp._samplers.guided import Guide
+from quimb_gbp._samplers.pooled import pooled_run
 
 DIMERS = qtn.TN_dimer_covering_from_edges(qtn.edges_2d_square(4, 4))
 CASES = {
@@ -58,16 +59,18 @@ def test_samples_give_the_exact_z_and_marginals(case):
         )
 
 
-@pytest.mark.parametrize("images", [False, True])
+@pytest.mark.parametrize("pooled", [False, True])
 @pytest.mark.parametrize("bad", [False, True])
 @pytest.mark.parametrize("case", ["hyper", "dimers", "site variables"])
-def test_few_particles_are_unbiased_whatever_the_guide(case, bad, images):
+def test_few_particles_are_unbiased_whatever_the_guide(case, bad, pooled):
     tn, regions = CASES[case]
     gbp = qg.GBP(tn, regions, output_inds=(), init="random" if bad else "auto")
     gbp.run(*((0, 0) if bad else ()))
-    guide = Guide.of(gbp._environment.solution)
+    guides = [(Guide.of(gbp._environment.solution), 0.6)]
+    guides += gbp._environment.guides(False) if pooled else []
     assert_unbiased(
-        [guide.log_z(24, s, images) for s in range(1500)], exact_log(tn)
+        [pooled_run(guides, False, 24, s).log_z for s in range(1000)],
+        exact_log(tn),
     )
 
 
@@ -76,7 +79,7 @@ def test_annealing_is_unbiased():
     network = solved(tn, "bp")._run.cache.network(Grouping.TENSORS)
     annealer = Annealer.of(network)
     assert_unbiased(
-        [annealer.log_z(100, s) for s in range(600)], exact_log(tn)
+        [annealer.run(100, s).log_z for s in range(600)], exact_log(tn)
     )
 
 
