@@ -1,7 +1,8 @@
 """GBP's whole call beside a peer's, in the same run.
 
 Name some parts to run only those: bp, r2, peps, exact, auto, gradient,
-marginals, backends, released, threads, first-call, million.
+marginals, correlations, phases, backends, released, threads, first-call,
+million.
 """
 
 import os
@@ -9,6 +10,7 @@ import subprocess
 import sys
 import tempfile
 import warnings
+from functools import partial
 from pathlib import Path
 from unittest import mock
 
@@ -172,6 +174,40 @@ def marginals():
     )
 
 
+def correlations():
+    for tn in field_model(64, 64), field_model(16, 16, 16):
+        run = qg.GBP(tn, "r1").run()
+        cold = timed(gbp, tn, "r1")[1]
+        middle = list(tn.ind_map)[tn.num_indices // 2 + 32]
+        ours = timed(run.correlations, [1, -1], middle)[1]
+        versus(
+            f"`correlations`, Ising of {tn.num_tensors} sites",
+            ours,
+            "a cold `r1` solve",
+            cold,
+        )
+
+
+def phases():
+    state = qtn.PEPS3D.rand(4, 4, 4, 2, seed=0, dist="uniform")
+    terms = {edge: qu.ham_heis(2).real for edge in qtn.edges_3d_cubic(4, 4, 4)}
+    for name, call in (
+        ("Ising 8x8x8", field_model(8, 8, 8).contract_gbp),
+        (
+            "the energy of a 4x4x4 state",
+            partial(state.compute_local_expectation_gbp, terms),
+        ),
+    ):
+        call(info=(info := {}))
+        named = partial(call, info["regions"], gloops=info["gloops"])
+        versus(
+            f"`auto`, {name}",
+            best_time(call),
+            f"naming `{info['regions']}`",
+            best_time(named),
+        )
+
+
 def backends():
     import jax
     import torch
@@ -278,6 +314,6 @@ if __name__ == "__main__":
     numba.set_num_threads(1)
     header("Work", "Ours", "Peer", "Peer's time", "Peer's / ours")
     run_parts(
-        bp, r2, peps, exact, auto, gradient, marginals,
+        bp, r2, peps, exact, auto, gradient, marginals, correlations, phases,
         backends, released, threads, first_call, million,
     )  # fmt: skip

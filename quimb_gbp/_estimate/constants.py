@@ -41,6 +41,8 @@ CONFIRMATION = 5.0
 RARE_PARTICLES = 2.0
 #: Without any bar, this many times the spread between two methods is one.
 SPREADS = 2.0
+#: Methods that agree this closely without a bar have made the same omission.
+SAME_METHOD = 1e-6
 #: A method with no measure of its error ranks after all that have one.
 NO_GUESS = 1e6
 #: Tied phases differ in a term if they do by this share of its range. A planar
@@ -81,10 +83,10 @@ SIDE_SWEEPS = 600
 SOFT, SLOW_DECAY, DECAY_STEPS = 0.9, 1.0, 4
 #: An earlier change fades, for each step since, by the first factor plus the
 #: second times that share. Quenched states need so long a memory.
-LEAST_FADING, SOFT_FADING = 0.4, 0.5
-#: The error is so many times the largest faded change, or so many tails. Near
-#: a transition the series creeps, and needs more than a planar one.
-ENVELOPES, CLUSTER_TAILS = 2.0, 2.0
+LEAST_FADING, SOFT_FADING = 0.3, 0.4
+#: The error is this many times the sum of the faded changes, which fade at
+#: least as many times more slowly than the series shrinks.
+ENVELOPES = 1.5
 #: GBP for a second opinion takes this share of the time that "auto" allows.
 SECOND_OPINION = 0.25
 #: One size that beats its prediction by more than this is taken for luck.

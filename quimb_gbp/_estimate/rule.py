@@ -56,18 +56,16 @@ def of_clusters(values: Sequence[float], softness: float) -> float:
     """The error of a cluster series, whose fixed point has this `softness`.
 
     A change can be small by chance. So each earlier one counts too, and fades
-    at a rate that the fixed point sets.
+    at a rate that the fixed point sets, and more slowly than the changes
+    shrink.
     """
     steps = np.diff(values)
     if len(steps) < 2 or not np.isfinite(steps).all():
         return math.inf
-    fading = (c.LEAST_FADING + c.SOFT_FADING * softness) ** np.arange(
-        len(steps)
-    )
-    envelope = c.ENVELOPES * (abs(steps[::-1]) * fading).max()
-    return float(
-        max(envelope, c.CLUSTER_TAILS * _tail(steps), rounding(values[-1]))
-    )
+    fading = c.LEAST_FADING + c.SOFT_FADING * softness
+    fading = min(max(fading, c.ENVELOPES * decay(values)), 1)
+    envelope = c.ENVELOPES * abs(steps[::-1]) @ fading ** np.arange(len(steps))
+    return float(max(envelope, _tail(steps), rounding(values[-1])))
 
 
 def has_moved(values: Sequence[float]) -> bool:
@@ -218,6 +216,8 @@ def _by_spread(best: Rung, rungs: Sequence[Rung]) -> Rung:
     if not others or best.guess == math.inf:
         return replace(best, doubts=doubts or (SHORT,))
     other = min(others, key=lambda r: r.guess)
+    if _gap(best, other) < c.SAME_METHOD:
+        return replace(best, doubts=doubts or (SHORT,))
     error = c.SPREADS * max(_gap(best, other), best.guess % c.NO_GUESS)
     doubt = SPREAD.format(best.method, other.method)
     return replace(best, error=error, doubts=(doubt, *doubts))
