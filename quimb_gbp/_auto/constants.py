@@ -220,6 +220,8 @@ SMALL_CONE = 0.5
 #: The search ends after so many starts, or so many in a row that add nothing.
 #: If the first start returns to the only fixed point, that is enough.
 MOST_STARTS, MISSES = 14, 2
+#: Up to this many factors, a start is grown whatever a cheaper test would say.
+ALWAYS_GROWN = 400
 #: A start is swept roughly, and then closely if it may be new: so many sweeps,
 #: to these tolerances. Plain sweeps cannot settle on an unstable fixed point.
 SEARCH_SWEEPS, SEARCH_TOLS = (60, 300), (2e-3, 1e-7)

@@ -37,6 +37,8 @@ def search(
 ) -> Searching:
     """Grow starts unlike all that is `known`, until none is new."""
     points, misses, restless = list(known), 0, False
+    if known and (yield from _is_plainly_unique(cache, grouping, known[0])):
+        return Found(points, False, False)
     for number in range(c.MOST_STARTS):
         avoided = tuple(o.messages for o in points if o.messages)
         # a start that is pushed away from all known phases may settle in none
@@ -54,6 +56,29 @@ def search(
         if misses >= (1 if is_plain else c.MISSES) and not is_short:
             return Found(points, False, restless)
     return Found(points, misses == 0, restless)
+
+
+def _is_plainly_unique(
+    cache: NetworkCache, grouping: Grouping, point: Outcome
+) -> Generator[Attempt, Outcome, bool]:
+    """Whether a large non-negative network returns to a point from afar.
+
+    This takes a fraction of the time of balancing its bonds.
+    """
+    network, messages = cache.network(grouping), point.messages
+    is_large = len(network.layout.scopes) > c.ALWAYS_GROWN
+    if (
+        not (messages and is_large and network.nonnegative)
+        or cache.sectors(grouping) > 1
+    ):
+        return False
+    for values in cache.states(grouping).opposed(messages.values):
+        end = yield from settled(
+            cache, grouping, replace(messages, values=values), [point]
+        )
+        if not (end.converged and is_same(cache, end, point)):
+            return False
+    return True
 
 
 def settled(

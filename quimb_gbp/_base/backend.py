@@ -243,6 +243,9 @@ def as_complex(x: Array) -> Array:
 def phase(x: Array) -> Array:
     """Each entry over its modulus; 1 for a zero."""
     x = nonzero(x)
+    if isinstance(x, np.ndarray):
+        # complex division overflows if the divisor is subnormal
+        return np.sign(x)
     return x / abs(x)
 
 

@@ -162,3 +162,5 @@ SLOWEST_TURN = 0.9
 #: A product on this many sites is estimated on its own, since it may have to
 #: be a ratio of two contractions.
 WIDE_PRODUCT = 12
+#: An imaginary part above this share of the terms' range is not rounding.
+NOT_REAL = 1e-6

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import numbers
 from collections.abc import Callable
 from typing import Any
@@ -17,6 +18,12 @@ from .._tasks.correlate import covariances
 from .._tasks.densities import paired
 from .operators import PAULI, checked
 from .terms import Bonds, Sites, site_key, sizes_of
+
+NO_DECAY = (
+    "The correlations do not decay: the solution is critical, or mixes "
+    "ordered phases. If their period is longer than the cell's, as in an "
+    "antiferromagnet, use cell.supercell for the length within one phase."
+)
 
 
 def correlations(
@@ -86,7 +93,10 @@ def correlation_length(
             f"not {direction!r}."
         )
     chosen = [int(direction)] if is_axis else axes
-    return max(lengths.correlation_length(environment, k) for k in chosen)
+    length = max(lengths.correlation_length(environment, k) for k in chosen)
+    if length == math.inf:
+        warn(NO_DECAY, AccuracyWarning)
+    return length
 
 
 def _one_site(

@@ -21,7 +21,7 @@ from .._base.clock import overtime
 from .._base.progress import progress_bar
 from .._base.workers import as_executor
 from .._estimate.choose import ladders_for
-from .._estimate.constants import WIDE_PRODUCT
+from .._estimate.constants import NOT_REAL, WIDE_PRODUCT
 from .._estimate.ladder import Problem, Rung, host_cache
 from .._estimate.rule import verdict
 from .._estimate.scheduler import Scheduler
@@ -33,6 +33,11 @@ from .circuits import Share, is_circuit, shares_of, state_of
 from .notebook import html_table
 from .pictures.plots import plot_history
 from .terms import Bonds, Sites, as_terms, sizes_of
+
+IMAGINARY = (
+    "This is the real part. The terms have the imaginary part {:.3g}, so the "
+    "density operator is not Hermitian."
+)
 
 
 @dataclass(frozen=True, repr=False)
@@ -208,18 +213,11 @@ def _estimates(
     for k, (where, best) in enumerate(zip(problem.terms or [None], results)):
         steps = [rung.parts[k] if rung.parts else rung for rung in history]
         value, error = float(best.value), float(best.error)
-        yield (
-            where,
-            Estimate(
-                value,
-                error,
-                best.phase,
-                best.method,
-                seconds,
-                steps,
-                best.doubts,
-            ),
-        )
+        doubts, whole = best.doubts, scheduler.best
+        if abs(whole.imaginary) > whole.error + NOT_REAL * problem.spans[0]:
+            doubts += (IMAGINARY.format(whole.imaginary),)
+        facts = best.phase, best.method, seconds, steps, doubts
+        yield where, Estimate(value, error, *facts)
 
 
 def _summed(estimates: list[Estimate]) -> Estimate:
@@ -323,14 +321,19 @@ def _require_hermitian(problem: Problem) -> None:
     for k, (where, G) in enumerate((problem.terms or {}).items()):
         sizes = sizes_of(source, question.indices[k])
         matrices = factors_of(G, sizes) if k in question.products else [G]
-        if not all(
-            np.allclose(x, x.conj().T, atol=1e-6 * abs(x).max())
-            for x in matrices
-        ):
+        if not abs(math.prod(map(_adjoint_phase, matrices)) - 1) < 1e-5:
             raise ValueError(
                 f"The operator on {where!r} is not Hermitian, so its value "
                 "is not real. Estimate its two Hermitian parts."
             )
+
+
+def _adjoint_phase(x: np.ndarray) -> complex:
+    """The z for which the adjoint is ``z * x``, or NaN if there is none."""
+    adjoint = x.conj().T
+    z = np.vdot(x, adjoint) / np.vdot(x, x) if x.any() else 1.0
+    fits = np.allclose(z * x, adjoint, atol=1e-6 * abs(x).max())
+    return complex(z) if fits else math.nan
 
 
 def _figures(value: float, error: float) -> str:

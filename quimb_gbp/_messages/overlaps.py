@@ -17,6 +17,7 @@ from .._base.ragged import (
     spans,
 )
 from .._network.layout import Layout
+from . import constants as c
 from .kernels.base import Messages
 
 
@@ -73,6 +74,28 @@ class States:
         return x + share * y * rows.spread(
             bk.phase(rows.reduce(np.add, y.conj() * x))
         )
+
+    def opposed(self, x: np.ndarray) -> list[np.ndarray]:
+        """Non-negative states far from `x`.
+
+        The first favours what `x` avoids. Beyond two values, the second
+        favours each variable's first, as an ordered Potts model does.
+        """
+        entries, rows = self._entries, self._rows
+        beliefs = entries.holding(abs(x[self._first[-1] :]))
+        peaks = bk.nonzero(beliefs.reduce(np.maximum, beliefs.data))
+        p = beliefs.holding(
+            (beliefs.data / beliefs.spread(peaks)).clip(c.GROWN_FLOOR)
+        )
+        noise = np.random.default_rng(0).uniform(*c.RANDOM_RANGE, len(x))
+        x = abs(x) / rows.spread(bk.nonzero(rows.reduce(np.maximum, abs(x))))
+        inverted = (
+            x.clip(c.GROWN_FLOOR)
+            * noise
+            / p.take(self._row_variable).data ** 2
+        )
+        first = (rows.column == 0) + c.UNLIKELY_VALUE
+        return [inverted, first] if self._sizes.max() > 2 else [inverted]
 
     def crossed(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         """Messages whose ket is in the phase `x`, and whose bra is in `y`."""

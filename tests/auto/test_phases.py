@@ -265,3 +265,16 @@ def after_steps(tn, steps):
         ]
         rungs += [r for r in found if r][-1:]
     return verdict(rungs)
+
+
+@pytest.mark.parametrize("dtype", [float, complex])
+def test_two_product_states_interfere(dtype):
+    edges = list(nx.random_regular_graph(3, 200, seed=1).edges)
+    psi = qtn.TN_from_edges_rand(edges, D=2, phys_dim=2)
+    for site in psi.sites:
+        t, x = psi[site], np.zeros([2] * 4, dtype)
+        t.moveindex_(psi.site_ind(site), 0)
+        x[0, 0, 0, 0], x[:, 1, 1, 1] = 1, [np.cos(0.1), np.sin(0.1)]
+        t.modify(data=x)
+    right = 2 + 2 * np.cos(0.1) ** 200
+    assert psi.norm_gbp(squared=True) == pytest.approx(right, rel=1e-9)

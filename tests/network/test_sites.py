@@ -9,6 +9,7 @@ from helpers import exact, grid, kicked_ising, log_z, mapped
 
 import quimb_gbp as qg
 from quimb_gbp._auto.cache import NetworkCache
+from quimb_gbp._auto.settings import ruling_out
 from quimb_gbp._base.budget import Budget
 from quimb_gbp._messages.attempt import Grouping
 from quimb_gbp._network.source import read_source
@@ -157,8 +158,7 @@ def test_a_free_index_does_not_hide_a_sum_of_networks():
     two[0, 0, 0, 0] = two[1, 1, 1, 1] = 1
     tn = mapped(grid(6, 6, cyclic=True), lambda _: two)
     tn[0, 0].new_ind("free", size=2, axis=2, mode="repeat")
-    with pytest.warns(qg.ConvergenceWarning):
-        assert qg.GBP(tn, output_inds=()).run().status == "degenerate"
+    assert tn.contract_gbp(output_inds=()) == pytest.approx(4, rel=1e-9)
 
 
 def test_a_large_network_may_be_padded_with_zeros():
@@ -177,5 +177,6 @@ def test_split_gates_do_not_hide_a_sum_of_states(everywhere):
     psi = a + b
     for where in list(psi.gen_bond_coos())[:: 1 if everywhere else 99]:
         psi.gate_(np.eye(4), where, contract="split", cutoff=1e-12)
-    with pytest.warns(qg.ConvergenceWarning):
-        assert qg.NormGBP(psi).run().status == "degenerate"
+    right = np.log(a.H @ a + b.H @ b + 2 * (a.H @ b))
+    with ruling_out("exact", "planar"):
+        assert qg.NormGBP(psi).run().log_z == pytest.approx(right, abs=1e-3)

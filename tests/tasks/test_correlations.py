@@ -249,3 +249,12 @@ def test_a_response_that_overshoots_warns():
 def test_bad_input_is_named(call, text):
     with pytest.raises(ValueError, match=text):
         call(qg.NormGBP(qtn.PEPS.rand(2, 2, 2, seed=0)).run())
+
+
+def test_an_antiferromagnet_has_the_ferromagnets_length():
+    ferro = qg.GBP(qg.models.ising(0.6)).run().correlation_length()
+    cell = qg.models.ising(-0.6)
+    length = qg.GBP(cell.supercell((2, 2))).run().correlation_length()
+    assert 2 * length == pytest.approx(ferro, rel=1e-4)
+    with pytest.warns(qg.AccuracyWarning, match="supercell"):
+        assert qg.GBP(cell).run().correlation_length() == math.inf

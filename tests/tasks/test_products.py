@@ -244,3 +244,17 @@ def test_the_kicked_ising_circuit_on_127_qubits():
     string = {(13, 29, 31, 9, 30, 8, 12, 17, 28, 32): "XXXYYZZZZZ"}
     found = qg.compute_local_expectation_gbp(circuit, string)
     assert found == pytest.approx(-0.0128408955, abs=1e-9)
+
+
+def test_a_hermitian_product_may_have_factors_that_are_not():
+    psi, XZ = qtn.PEPS.rand(3, 3, 2, seed=1), np.array([[0.0, -1], [1, 0]])
+    where = tuple(psi.sites[:6])
+    right = psi.compute_local_expectation_gbp({where: "Y" * 6})
+    found = qg.estimate(psi, {where: [XZ] * 6}, max_time=1)
+    assert found.value == pytest.approx(-right.real, rel=1e-9)
+
+
+def test_an_estimate_says_if_it_drops_an_imaginary_part():
+    rho = qtn.PEPO.rand(3, 3, 2, seed=2, dtype=complex, dist="uniform")
+    terms = {((0, 0), (1, 1), (2, 2)): "YXX"}
+    assert "imaginary" in qg.estimate(rho, terms, max_time=1).doubts[0]

@@ -68,3 +68,5 @@ LEVELS, DENSE_ROWS, MULTIPLET = 8, 150, 0.01
 #: For a second correlation length, the bond is cut to this share and swept so
 #: many times. The extrapolation is trusted up to that share of the value.
 SMALLER_BOND, RESETTLING, LONGEST_EXTRAPOLATION = 0.6, 30, 0.5
+#: A gap below this joins the two phases of an antiferromagnet on one site.
+ORDERED = 1e-6

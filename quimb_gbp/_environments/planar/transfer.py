@@ -19,9 +19,9 @@ from .site import EAST, NORTH, normalised
 def gaps(corners: Corners, up: int, length: int) -> Floats:
     """``ln|t0 / tk|`` for the leading eigenvalues, over `length` points."""
     row = [neighbour((0, 0), up + 1, k) for k in range(length)]
-    pairs = [
-        [corners.edges[corners.key(up + k, p)] for k in (0, 2)] for p in row
-    ]
+    # the edges that meet on the bond above each point
+    keys = (((up, p), (up + 2, neighbour(p, up))) for p in row)
+    pairs = [[corners.edges[corners.key(*k)] for k in pair] for pair in keys]
     size = len(pairs[0][0]) * pairs[0][1].shape[2]
 
     # edges have norm 1, so a long row would underflow without these
@@ -69,6 +69,8 @@ def correlation_length(corners: Corners, axis: int) -> float | None:
     bond = max(len(x) for x in corners.corners.values())
     if not len(large := gaps(corners, up, length)):
         return 0.0
+    if large[0] < c.ORDERED:
+        return math.inf
     smaller = corners
     for _ in range(c.RESETTLING):
         smaller = smaller.cut_to(max(round(c.SMALLER_BOND * bond), 1))
