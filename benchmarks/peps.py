@@ -25,8 +25,8 @@ import quimb_gbp as qg
 from quimb_gbp._base.budget import Budget
 from quimb_gbp._messages.kernels.batched import Schedule
 from quimb_gbp._messages.kernels.wiring import make_wiring
+from quimb_gbp._network.read import read_source
 from quimb_gbp._network.reduce import assemble
-from quimb_gbp._network.source import read_source
 from quimb_gbp._regions.named import named_regions
 
 L, STATES, CENTRE = 10, 10, "I5,5"

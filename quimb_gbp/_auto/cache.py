@@ -17,6 +17,7 @@ from .._contract.search import Goal, find_tree, remembered_tree, sweep_cost
 from .._contract.tree import Tree
 from .._environments.exact.chain import stretch_scopes
 from .._environments.planar.corners import Corners
+from .._environments.planar.fermions import FermionicLattice
 from .._environments.planar.lattice import Lattice
 from .._environments.planar.starts import starts
 from .._messages.attempt import Cells, Grouping, Outcome
@@ -39,6 +40,11 @@ from .._regions.placement import find_grid
 from .._regions.plane import shells
 from . import constants as c
 from .regions import automatic_regions
+
+NO_SIGNS = (
+    "These regions multiply messages entry by entry, which loses fermionic "
+    "signs. Use regions='auto', 'exact', 'planar', or 'bp' with gloops."
+)
 
 Method = TypeVar("Method", bound=Callable[..., Any])
 
@@ -75,7 +81,10 @@ class NetworkCache:
     def offers(self, grouping: Grouping) -> bool:
         """Whether the tensors can be grouped in this way."""
         if grouping is Grouping.CP:
-            return not self.gradient and self._cp() is not None
+            return (
+                not (self.gradient or self.source.modes)
+                and self._cp() is not None
+            )
         return self._grouped(grouping) is not None
 
     def layout(self, grouping: Grouping) -> Layout:
@@ -168,6 +177,8 @@ class NetworkCache:
             return self.bethe(grouping)
         if key not in self._known:
             graph = named_regions(self.layout(grouping), regions, self.budget)
+            if self.source.modes and not graph.bethe:
+                raise TypeError(NO_SIGNS)
             # `regions` is kept, so that no other object can take its id
             self._known[key] = graph, regions
         return self._known[key][0]
@@ -179,7 +190,9 @@ class NetworkCache:
         """The best regions, or with a higher `rank` the next best."""
         layout, budget = self.layout(grouping), self._spare(grouping)
         ranked = automatic_regions(layout, nonnegative, budget)
-        larger = next(islice(ranked, rank, None), None)
+        larger = not self.source.modes and next(
+            islice(ranked, rank, None), None
+        )
         return larger or ("bp", self.bethe(grouping))
 
     @_cached
@@ -205,7 +218,8 @@ class NetworkCache:
         if grid.layout is not self.layout(grouping):
             grouping = Grouping.SITES
         self.source.require_finite()
-        return Lattice(cast(Source, self._grouped(grouping)), grid)
+        kind = FermionicLattice if self.source.modes else Lattice
+        return kind(cast(Source, self._grouped(grouping)), grid)
 
     @_cached
     def corner_starts(self, grid: Grid, seed: int | None) -> list[Corners]:

@@ -287,3 +287,10 @@ CHECKED_ROWS, NEGATIVE_WEIGHT = 64, 0.05
 #: The clusters or the sites of one term take about this many bytes, so that
 #: only so many terms are measured at once.
 TERM_BYTES = 5e5
+
+#: A product with odd fermionic factors is built as a matrix, of at most so
+#: many rows.
+FERMIONIC_ROWS = 1024
+#: Clusters whose log norms differ by more than this are weighed by the scales
+#: of their tensors, rather than by their loops.
+UNEVEN_NORMS = 0.5

@@ -51,7 +51,7 @@ def chosen_clusters(
             "clusters does not fit it. Give gloops as a size, or name the "
             "regions."
         )
-    if not isinstance(gloops, str):
+    if gloops != "auto":
         return ClusterChoice(given=gloops)
     graph, grouping = outcome.attempt.plan, outcome.attempt.grouping
     is_bp = isinstance(graph, Regions) and graph.bethe

@@ -265,11 +265,11 @@ def _checked_gloops(gloops: Any) -> Any:
     elif isinstance(gloops, numbers.Integral):
         if is_count(gloops):
             return int(gloops)
-    elif isinstance(gloops, Builder | None) or gloops == "auto":
+    elif isinstance(gloops, Builder | None) or gloops in ("auto", "min"):
         return gloops
     raise ValueError(
-        "gloops must be 'auto', a size of at least 0, None, a builder or a "
-        f"list of clusters, not {gloops!r}."
+        "gloops must be 'auto', 'min', a size of at least 0, None, a builder "
+        f"or a list of clusters, not {gloops!r}."
     )
 
 

@@ -58,3 +58,6 @@ WIDE_PIECE = 2**20
 MOST_STORED = 2**28
 #: To save memory, a contraction is repeated for at most so many slices.
 MOST_SLICES = 256
+
+#: So many tables of fermionic signs are kept, of up to that many entries.
+KEPT_SIGN_TABLES, KEPT_SIGNS = 1024, 2**16

@@ -17,6 +17,7 @@ from .._base.budget import WORKSPACE
 from .._base.clock import check_time
 from .._base.errors import TooLargeError
 from . import constants as c
+from .graded import Graded, derivative, plain
 from .product import Term
 from .scaled import FEWER_SITES, Number, Underflow, arithmetics, times
 from .tree import Tree, execute
@@ -64,7 +65,7 @@ class Passes:
         """Z and its log scale. After an interruption it goes on."""
         top = execute(self.tree, self._leaf, times, known=self._front)
         array, log = top.onto({})
-        return complex(bk.detach(array)), log
+        return complex(bk.detach(plain(array))), log
 
     def varied(
         self, changes: dict[int, Term], output: dict[Hashable, int]
@@ -74,7 +75,9 @@ class Passes:
         kept = (tree.kept[n] - output.keys() for n in self._branches(changes))
         widest = max(map(tree.size, kept), default=1)
         slices = WORKSPACE * opened * widest / self.room
-        if slices > c.MOST_SLICES or WORKSPACE * opened > self.room:
+        is_graded = any(type(x) is Graded for x, _ in changes.values())
+        most = 1 if is_graded else c.MOST_SLICES
+        if slices > most or WORKSPACE * opened > self.room:
             raise TooLargeError(
                 f"These sites or indices need arrays of {opened * widest:.3g} "
                 f"entries, too many for the memory limit. {FEWER_SITES}, or "
@@ -93,7 +96,8 @@ class Passes:
             node, message = stack.pop()
             if node < tensors:
                 array, labels = self.leaves[node]
-                outside[node] = message.onto(dict(zip(labels, array.shape)))
+                rest, log = message.onto(dict(zip(labels, array.shape)))
+                outside[node] = derivative(rest, array), log
                 continue
             # the earlier node is done first, and is seldom the trunk
             for child in sorted(self.tree.pairs[node - tensors], reverse=True):
@@ -117,7 +121,9 @@ class Passes:
         self._downs: dict[int, Number] = {}
 
     def _one(self) -> Number:
-        return self._lift(bk.convert(np.ones(()), self.leaves[0][0]), ())
+        return self._lift(
+            bk.convert(np.ones(()), plain(self.leaves[0][0])), ()
+        )
 
     def _leaf(self, node: int) -> Number:
         return self._lift(*self.leaves[node])
@@ -146,7 +152,7 @@ class Passes:
     def _passed_down(self, message: Number, node: int) -> Number:
         check_time()
         sibling = self._up(self._above[node][1])
-        return message.times(sibling, self.tree.kept[node])
+        return times(message, sibling, self.tree.kept[node])
 
     @_safely
     def _varied(
@@ -159,11 +165,11 @@ class Passes:
                 changed.pop(k) if k in changed else self._up(k)
                 for k in self.tree.pairs[node - len(self.leaves)]
             )
-            changed[node] = left.times(
-                right, self.tree.kept[node].union(output)
+            changed[node] = times(
+                left, right, self.tree.kept[node].union(output)
             )
         ((node, inside),) = changed.items()
-        return inside.times(self._down(node), output).onto(output)
+        return times(inside, self._down(node), output).onto(output)
 
     def _branches(self, nodes: Iterable[int]) -> list[int]:
         """The products from some nodes up to where they all meet."""

@@ -10,6 +10,7 @@ from __future__ import annotations
 import contextlib
 import math
 from collections.abc import Callable, Collection, Hashable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import autoray as ar
@@ -19,6 +20,7 @@ from .._base import backend as bk
 from .._base.backend import Array
 from .._base.budget import WORKSPACE, Budget, bytes_for
 from . import constants as c
+from .graded import Fermionic, Graded, labelled_modes, mapped, plain
 from .product import Term, aligned, onto, product, remembered_product
 from .search import Goal, remembered_tree
 from .tree import Tree, execute
@@ -135,9 +137,17 @@ def arithmetics(like: Array) -> list[Lift]:
 
     jax would compile every step on its own, so it works on the host too.
     """
-    if ar.infer_backend(like) == "torch":
-        return [Scaled.of, _on_host, Wide.of]
-    return [_on_host, Wide.of]
+    lifts: list[Lift] = [_on_host, Wide.of]
+    if ar.infer_backend(plain(like)) == "torch":
+        lifts.insert(0, Scaled.of)
+    return [partial(_lifted, lift) for lift in lifts]
+
+
+def _lifted(lift: Lift, x: Array, labels: Sequence[Hashable]) -> Number:
+    if type(x) is not Graded:
+        return lift(x, labels)
+    number, modes = lift(x.array, labels), labelled_modes([(x, labels)])
+    return Fermionic(number, {k: modes[k] for k in number.labels})
 
 
 def contract_terms(
@@ -149,15 +159,16 @@ def contract_terms(
 
     The result is ``array * exp(log)``, where the array peaks at 1.
     """
-    like = terms[0][0]
+    like = plain(terms[0][0])
     tree, leaves, axes = planned_terms(terms, output, budget)
     for lift in arithmetics(like):
         with contextlib.suppress(Underflow):
             numbers = [lift(*leaf) for leaf in leaves]
             array, log = execute(tree, numbers.__getitem__, times).onto(axes)
             break
-    peak = peak_of(array) or 1.0
-    return bk.convert(array / peak, like), log + math.log(peak)
+    peak = peak_of(plain(array)) or 1.0
+    array = mapped(lambda x: bk.convert(x / peak, like), array)
+    return array, log + math.log(peak)
 
 
 def contract_plainly(
@@ -198,7 +209,9 @@ def planned_terms(
 
 
 def times(a: Number, b: Number, keep: Collection[Hashable]) -> Number:
-    """The product in either arithmetic, as `execute` takes it."""
+    """The product in any arithmetic, as `execute` takes it."""
+    if type(a) is not type(b):
+        a, b = Fermionic.of(a), Fermionic.of(b)
     return a.times(b, keep)
 
 

@@ -67,3 +67,6 @@ ZERO_BELIEF = 1e-90
 #: The relative size of a disturbance, and the sweeps over which it is watched
 #: while it is so many times the fixed point's residual.
 DISTURBANCE, RELAXING_SWEEPS, ABOVE_RESIDUAL = 1e-3, 16, 10
+
+#: quimb's ``normalized="global"`` spreads the norm over so many tensors.
+NORMALISED_TENSORS = 8

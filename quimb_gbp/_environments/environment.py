@@ -5,7 +5,7 @@ from __future__ import annotations
 import cmath
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from concurrent.futures import Executor
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -38,6 +38,8 @@ class Local(NamedTuple):
     counts: Ints
     #: whether the clusters that were asked for join the group's sites
     joined: bool = True
+    #: each cluster's own norm, given a `Question.normalized`; if it has any
+    norms: Callable[[str], Array] | None = None
 
     @classmethod
     def of(cls, array: Array) -> Local:

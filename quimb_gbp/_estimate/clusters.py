@@ -94,8 +94,10 @@ class ClusterSeries(Series):
             return replace(
                 rung, error=math.inf, guess=math.inf, doubts=(UNMOVED,)
             )
-        doubts = self._doubts + (
-            (SLOW,) if decay(values) > c.SLOW_DECAY else ()
+        doubts = (
+            self._doubts
+            + rung.doubts
+            + ((SLOW,) if decay(values) > c.SLOW_DECAY else ())
         )
         return replace(rung, error=math.inf, doubts=doubts) if doubts else rung
 

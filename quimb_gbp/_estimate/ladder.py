@@ -165,7 +165,7 @@ class Problem:
 
     def measured(self, environment: Environment, method: str) -> Rung:
         """The problem's value in an environment."""
-        values, gloops, *_ = measure(environment, self.question)
+        values, gloops, _, doubts = measure(environment, self.question)
         if isinstance(gloops, Windows):
             method += f" + windows of {gloops.shape}"
         elif gloops:
@@ -173,9 +173,17 @@ class Problem:
         total = complex((values := bk.to_numpy(values)).sum())
         if not self.terms:
             return self.of_z(method, total)
-        parts = (Rung(method, x) for x in values.real.tolist() if self.each)
+        parts = (
+            Rung(method, x, doubts=doubts)
+            for x in values.real.tolist()
+            if self.each
+        )
         return Rung(
-            method, total.real, parts=tuple(parts), imaginary=total.imag
+            method,
+            total.real,
+            doubts=doubts,
+            parts=tuple(parts),
+            imaginary=total.imag,
         )
 
     def corrected(self, run: Run, gloops: Any) -> Environment:

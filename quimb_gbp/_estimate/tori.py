@@ -19,7 +19,7 @@ from .._auto.settings import Limits
 from .._base.budget import Budget
 from .._base.clock import seconds_left
 from .._base.ragged import Floats
-from .._network.source import read_source
+from .._network.read import read_source
 from . import constants as c
 from .ladder import Ladder, Problem, Rung, host_cache
 from .rule import rounding, verdict

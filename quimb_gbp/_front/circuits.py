@@ -13,7 +13,7 @@ from .._auto.cache import NetworkCache
 from .._base import backend as bk
 from .._base.budget import Budget
 from .._network.cones import Cones, Wire
-from .._network.source import read_shape, read_source
+from .._network.read import read_shape, read_source
 from .._tasks.question import Question, factors_of
 from .terms import Sites, sizes_of
 

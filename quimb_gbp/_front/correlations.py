@@ -13,11 +13,14 @@ from .._base import backend as bk
 from .._base.errors import AccuracyWarning, warn
 from .._environments.environment import Environment
 from .._network.source import Source
+from .._network.symmetric import is_symmetric
 from .._tasks import lengths
 from .._tasks.correlate import covariances
 from .._tasks.densities import paired
+from .._tasks.measure import local_values
+from .charges import is_odd, legs_of, plain_matrix
 from .operators import PAULI, checked
-from .terms import Bonds, Sites, site_key, sizes_of
+from .terms import Bonds, Physical, Sites, site_key, sizes_of
 
 NO_DECAY = (
     "The correlations do not decay: the solution is critical, or mixes "
@@ -34,46 +37,81 @@ def correlations(
     sites: Any,
     B: Any,
 ) -> dict[Any, Any]:
-    """``<A_i B_j> - <A_i><B_j>`` for each j of `sites`, in the source's
-    backend.
-    """
-    source, physical = names.source, isinstance(names, Sites)
-    first = names.one(i)
-    A = _one_site(A, sizes_of(source, [first])[0], i, physical)
-    B = A if B is None else _one_site(B, None, "the other sites", physical)
+    """``<A_i B_j> - <A_i><B_j>`` for each j of `sites`."""
+    source, first, B = names.source, names.one(i), A if B is None else B
     if sites is None and source.dim:
         raise ValueError(
             "An infinite lattice has too many sites. List some as `sites`."
         )
-    keys = names.every() if sites is None else list(map(site_key, sites))
-    others = dict(zip(keys, map(names.one, keys)))
-    for key, size in zip(
-        list(others), sizes_of(source, list(others.values()))
-    ):
-        if size != len(B) and sites is not None:
-            raise ValueError(
-                f"{key!r} has {size} states, but B is for {len(B)}."
-            )
-        if size != len(B):
-            del others[key]
+    A = _one_site(names, A, first, i)
+    if A.shape[0] != sizes_of(source, [first])[0]:
+        raise ValueError(_misfit(i, sizes_of(source, [first])[0], "A", A))
+    others = _others(names, sites, B)
     if source.is_live:
         warn(
             "Correlations have no gradient. Measure the two-site term, which "
             "has."
         )
-    solved = environment()
-    number = solved.layout.index_number
-    site, *places = (
-        (number[k], cell) for k, cell in (first, *others.values())
-    )
-    matrices, doubts = covariances(solved, physical, site, A, places)
+    solved, seconds = environment(), [x for _, x in others.values()]
+    if source.modes and is_odd(A, legs_of(source, [first])[0]):
+        values, doubts = _of_fermions(solved, Sites(source), (i, A), others)
+    else:
+        number = solved.layout.index_number
+        site, *places = (
+            (number[k], cell)
+            for k, cell in (first, *(p for p, _ in others.values()))
+        )
+        matrices, doubts = covariances(
+            solved, isinstance(names, Sites), site, A, places
+        )
+        values = np.array(list(map(paired, matrices, seconds)))
     for doubt in doubts:
         warn(doubt, AccuracyWarning)
-    values = np.array([paired(M, B) for M in matrices])
     like = bk.detach(source.like)
     return dict(
-        zip(others, bk.convert(values, like, bk.promoted(like, [A, B])))
+        zip(
+            others,
+            bk.convert(values, like, bk.promoted(like, [A, *seconds[:1]])),
+        )
     )
+
+
+def _others(
+    names: Sites | Bonds, sites: Any, B: Any
+) -> dict[Any, tuple[Physical, np.ndarray]]:
+    """Each site's index, and B there. With no `sites`, all that B fits."""
+    keys = names.every() if sites is None else list(map(site_key, sites))
+    places, others, matrix = list(map(names.one, keys)), {}, None
+    for key, place, size in zip(keys, places, sizes_of(names.source, places)):
+        if matrix is None or is_symmetric(B):
+            matrix = _one_site(names, B, place, "the other sites")
+        if len(matrix) == size:
+            others[key] = place, matrix
+        elif sites is not None:
+            raise ValueError(_misfit(key, size, "B", matrix))
+    return others
+
+
+def _misfit(site: Any, size: int, name: str, G: np.ndarray) -> str:
+    return f"{site!r} has {size} states, but {name} is for {len(G)}."
+
+
+def _of_fermions(
+    environment: Environment,
+    names: Sites,
+    first: tuple[Any, np.ndarray],
+    others: dict[Any, tuple[Physical, np.ndarray]],
+) -> tuple[np.ndarray, tuple[str, ...]]:
+    """Each pair as a term of its own, since odd operators have no mean."""
+    i, A = first
+    terms = [
+        ((i,), A @ B) if place == names.one(i) else ((i, j), [A, B])
+        for j, (place, B) in others.items()
+    ]
+    if not terms:
+        return np.zeros(0), ()
+    answer = local_values(environment, names.about_terms(terms))
+    return bk.to_double(answer.values), answer.doubts
 
 
 def correlation_length(
@@ -100,11 +138,13 @@ def correlation_length(
 
 
 def _one_site(
-    G: Any, size: int | None, where: Any, physical: bool
+    names: Sites | Bonds, G: Any, place: Physical, where: Any
 ) -> np.ndarray:
     """A matrix, a Pauli letter or on a flat network a vector, on the host."""
+    source, physical = names.source, isinstance(names, Sites)
     if physical and isinstance(G, str):
         G = PAULI.get(G.upper(), G)
-    size = size or (np.shape(G) or (1,))[0]
+    G = plain_matrix(G, legs_of(source, [place]), source, where)
+    size = (getattr(G, "shape", None) or np.shape(G) or (1,))[0]
     shape, kind = ((size, size), "matrix") if physical else ((size,), "vector")
     return bk.to_double(checked(G, shape, where, kind))

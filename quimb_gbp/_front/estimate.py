@@ -27,7 +27,8 @@ from .._estimate.rule import verdict
 from .._estimate.scheduler import Scheduler
 from .._network.cell import as_network
 from .._network.layers import is_mixed, physical_inds
-from .._network.source import read_source
+from .._network.read import read_source
+from .._network.symmetric import is_symmetric
 from .._tasks.question import Question, factors_of
 from .circuits import Share, is_circuit, shares_of, state_of
 from .notebook import html_table
@@ -297,7 +298,11 @@ def read_problem(
         question = names.about_terms(terms.items())
         operators = [bk.to_double(G) for G in question.operators]
         question = replace(question, operators=operators, responds=True)
-        terms = dict(zip(terms, operators))
+        # quimb's own methods need a symmetric operator as it is
+        terms = {
+            where: G if is_symmetric(G) else dense
+            for (where, G), dense in zip(terms.items(), operators)
+        }
     cache = host_cache(source, budget)
     return Problem(_in_double(tn), cache, terms, question, settings)
 
@@ -318,7 +323,9 @@ def _in_double(tn: Any) -> Any:
 
 def _require_hermitian(problem: Problem) -> None:
     question, source = problem.question, problem.cache.source
-    for k, (where, G) in enumerate((problem.terms or {}).items()):
+    for k, (where, G) in enumerate(
+        zip(problem.terms or (), question.operators)
+    ):
         sizes = sizes_of(source, question.indices[k])
         matrices = factors_of(G, sizes) if k in question.products else [G]
         if not abs(math.prod(map(_adjoint_phase, matrices)) - 1) < 1e-5:

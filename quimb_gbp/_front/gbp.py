@@ -23,14 +23,15 @@ from .._base.errors import warn
 from .._environments.environment import Environment
 from .._messages.attempt import Status
 from .._messages.kernels.base import Messages
-from .._network.source import Source, read_source
+from .._network.read import read_source
+from .._network.source import Source
 from .._tasks.question import Question
 from .correlations import correlation_length, correlations
 from .pictures.plots import plot_convergence
 from .region_graph import RegionGraph, as_request
 from .route import Options, Route
 from .samples import Samples, sample
-from .terms import Bonds, Sites, several, sizes_of
+from .terms import Bonds, Sites, require_no_fermions, several, sizes_of
 
 #: The keywords of `GBP` that are a run's settings.
 SETTINGS = [f.name for f in fields(Settings) if not f.kw_only]
@@ -339,6 +340,7 @@ class GBP:
             For each index, a vector that sums to 1.
         """
         source, environment = self._source, self._environment
+        require_no_fermions(source)
         if source.is_live:
             warn("marginals() has no gradient. Use marginal(ix), which has.")
         vectors, like = environment.marginals(), self._run.cache.source.like
@@ -385,6 +387,7 @@ class GBP:
         """
         if which not in (None, "all", "any"):
             raise ValueError(f"which must be 'all' or 'any', not {which!r}.")
+        require_no_fermions(self._source)
         if self._source.is_live:
             warn("An environment is itself a gradient, and has no gradient.")
         layout, groups = self._environment.layout, []

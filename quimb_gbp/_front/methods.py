@@ -11,7 +11,7 @@ import quimb.tensor as qtn
 from .._auto.settings import DEFAULT_MAX_ITERATIONS
 from .._base.budget import DEFAULT_MAX_MEMORY, Budget
 from .._network.layers import is_mixed
-from .._network.source import read_source
+from .._network.read import read_source
 from .._regions.placement import Planar
 from .._tasks.value import Value
 from .circuits import Share, is_circuit, shares_of, state_of

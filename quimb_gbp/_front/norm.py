@@ -5,7 +5,8 @@ from __future__ import annotations
 from typing import Any
 
 from .._base.budget import Budget
-from .._network.source import Source, read_source
+from .._network.read import read_source
+from .._network.source import Source
 from .circuits import state_of
 from .gbp import GBP, SETTINGS
 from .states import all_terms, expectations, partial_trace
@@ -131,9 +132,12 @@ class NormGBP(GBP):
             Operators as in `local_expectation`, keyed by their sites.
         return_all : bool, optional
             Return a dict of the values, not their sum.
-        normalized : bool or "return", optional
+        normalized : bool or str, optional
             Whether each is divided by ``<psi|psi>``. With ``"return"`` and
-            `return_all` it is not, and comes with that number.
+            `return_all` it is not, and comes with that number. As in quimb,
+            clusters are divided by their own norms (``"local"``, the same as
+            True), by the sum of those (``"separate"``), or by the norm of the
+            whole state (``"global"``).
         gloops, combine, executor
             As in `GBP.contract`. Clusters that ``"auto"`` chose are added.
 

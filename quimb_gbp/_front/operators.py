@@ -55,7 +55,10 @@ def checked(
 def is_product(G: Any) -> bool:
     """Whether an operator is a Pauli string, or a sequence of matrices."""
     if isinstance(G, list | tuple):
-        return bool(G) and (isinstance(G[0], str) or np.ndim(G[0]) == 2)
+        return bool(G) and (
+            isinstance(G[0], str)
+            or (getattr(G[0], "ndim", None) or np.ndim(G[0])) == 2
+        )
     return isinstance(G, str) or (
         getattr(G, "ndim", 0) == 3
         and G.shape[1] == G.shape[2] > 1

@@ -13,7 +13,7 @@ from .._auto.settings import Request
 from .._base.budget import DEFAULT_MAX_MEMORY, Budget
 from .._base.ragged import Ragged
 from .._messages.attempt import Grouping
-from .._network.source import read_shape
+from .._network.read import read_shape
 from .._regions.graph import Regions
 from .pictures.regions import draw_regions
 

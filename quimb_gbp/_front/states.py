@@ -14,8 +14,20 @@ from .._base import backend as bk
 from .._base.errors import TooLargeError
 from .._tasks.question import Question, with_product
 from .._tasks.value import Value
+from .charges import fermionic_array, legs_of, stored
 from .route import Route
 from .terms import Sites, sizes_of
+
+#: quimb's rules for the norms of clusters
+RULES = "local", "separate", "global"
+
+
+def _with_rule(question: Question, normalized: Any) -> Question:
+    return (
+        replace(question, normalized=normalized)
+        if normalized in RULES
+        else question
+    )
 
 
 def partial_trace(route: Route, where: Any, normalized: Any, get: str) -> Any:
@@ -25,13 +37,20 @@ def partial_trace(route: Route, where: Any, normalized: Any, get: str) -> Any:
             f"get must be 'matrix', 'array' or 'tensor', not {get!r}."
         )
     scaled, sites = _scaling(route, normalized), Sites(route.source)
-    question = sites.about_sites(where)
+    question = _with_rule(sites.about_sites(where), normalized)
     sizes = sizes_of(route.source, question.indices[0])
     rho = route.local(question).reshape(math.prod(sizes), -1)
     if route.source.is_norm:
         rho = (rho + bk.conj(rho).T) / 2
     rho = rho / bk.namespace(rho).trace(rho)
-    if get != "matrix":
+    source, axes = route.source, range(2 * len(sizes))
+    legs = legs_of(source, question.indices[0])
+    rho = stored(rho, legs, source)
+    if source.modes:
+        rho = fermionic_array(rho, legs)
+        if get == "matrix":
+            rho = rho.fuse(axes[: len(sizes)], axes[len(sizes) :])
+    elif get != "matrix":
         rho = rho.reshape(sizes * 2)
     if get == "tensor":
         kets = [sites.layout.name_at(*index) for index in question.indices[0]]
@@ -49,7 +68,7 @@ def expectations(route: Route, terms: list[Any], normalized: Any) -> list[Any]:
     scaled = _scaling(route, normalized)
     if not terms:
         return []
-    question = Sites(route.source).about_terms(terms)
+    question = _with_rule(Sites(route.source).about_terms(terms), normalized)
     heavy, operators = question.products, question.operators
     values = {k: _product(route, question.only([k])) for k in heavy}
     if light := [k for k in range(len(terms)) if k not in heavy]:
@@ -89,9 +108,7 @@ def all_terms(
 ) -> Any:
     """The sum of the terms' values, or a dict of them."""
     # as in quimb, a sum comes without the norm
-    scaling = (
-        normalized if return_all else normalized == "return" or normalized
-    )
+    scaling = True if normalized == "return" and not return_all else normalized
     values: dict[Any, Any] = {}
     for route, keys in routes:
         items = [(where, terms[where]) for where in keys]
@@ -103,9 +120,9 @@ def all_terms(
 
 def _scaling(route: Route, normalized: Any) -> Callable[[Any], Any]:
     """What turns a normalised result into the one that was asked for."""
-    if normalized not in (True, False, "return"):
+    if normalized not in (choices := (True, False, "return", *RULES)):
         raise ValueError(
-            f"normalized must be True, False or 'return', not {normalized!r}."
+            f"normalized must be one of {list(choices)}, not {normalized!r}."
         )
     norm = cache(route.value)
     if normalized == "return":

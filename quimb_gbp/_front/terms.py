@@ -11,12 +11,14 @@ from typing import Any
 
 import numpy as np
 
-from .._auto.constants import MATRIX_ROWS
+from .._auto.constants import FERMIONIC_ROWS, MATRIX_ROWS
+from .._base.backend import Array
 from .._environments.groups import Groups
 from .._network.layout import Layout
 from .._network.reduce import lay_out
 from .._network.source import Source
 from .._tasks.question import Question
+from .charges import is_odd, legs_of, plain_matrix, stored, with_strings
 from .operators import checked, checked_factors, is_product, joined
 
 #: The name of a physical index, and its cell.
@@ -40,19 +42,54 @@ class Sites:
         indices, operators, products = [], [], set()
         for k, (where, G) in enumerate(terms):
             places = self._physical(where)
-            sizes = sizes_of(self.source, places)
             if is_product(G):
-                factors = checked_factors(G, sizes, where)
-                places = [places[i] for i in factors]
-                rows = math.prod(x.shape[0] for x in factors.values())
-                if rows > MATRIX_ROWS and len(factors) > 1:
+                places, factors = self._factors(G, places, where)
+                if self._is_kept_apart(factors, places, where):
                     products.add(k)
-                G = joined(list(factors.values()), as_matrix=k not in products)
+                G = joined(factors, as_matrix=k not in products)
             else:
-                G = checked(G, [math.prod(sizes)] * 2, where)
+                G = self.matrix(G, places, where)
+            if k not in products:
+                G = stored(G, legs_of(self.source, places), self.source)
             indices.append(places)
             operators.append(G)
         return Question(indices, True, operators, frozenset(products))
+
+    def matrix(self, G: Any, places: list[Physical], where: Any) -> Array:
+        """An operator as a plain matrix, checked."""
+        source = self.source
+        G = plain_matrix(G, legs_of(source, places), source, where)
+        return checked(G, [math.prod(sizes_of(source, places))] * 2, where)
+
+    def _factors(
+        self, G: Any, places: list[Physical], where: Any
+    ) -> tuple[list[Physical], list[Array]]:
+        """The indices that a product acts on, and its matrices there."""
+        source = self.source
+        if not isinstance(G, str) and len(G) == len(places):
+            G = [
+                plain_matrix(x, legs_of(source, [p]), source, where)
+                for x, p in zip(G, places)
+            ]
+        factors = checked_factors(G, sizes_of(source, places), where)
+        if source.modes:
+            factors = with_strings(factors, legs_of(source, places))
+        return [places[i] for i in factors], list(factors.values())
+
+    def _is_kept_apart(
+        self, factors: list[Array], places: list[Physical], where: Any
+    ) -> bool:
+        """Whether a product's matrix is too large to build."""
+        rows = math.prod(x.shape[0] for x in factors)
+        legs = legs_of(self.source, places) if self.source.modes else []
+        if not any(map(is_odd, factors, legs)):
+            return rows > MATRIX_ROWS and len(factors) > 1
+        if rows > FERMIONIC_ROWS:
+            raise ValueError(
+                f"The product on {where!r} has odd factors, so its matrix is "
+                f"needed, which would have {rows} rows. Use fewer sites."
+            )
+        return False
 
     def one(self, site: Any) -> Physical:
         """The physical index of one site."""
@@ -112,6 +149,7 @@ class Bonds:
 
     def __init__(self, source: Source, layout: Layout | None = None) -> None:
         self.source, self.layout = source, layout or lay_out(source)[0]
+        require_no_fermions(source)
 
     def about_terms(self, terms: Iterable[tuple[Any, Any]]) -> Question:
         indices, tables = [], []
@@ -145,6 +183,16 @@ class Bonds:
 
     def every(self) -> list[Any]:
         return self.source.indices.names
+
+
+def require_no_fermions(source: Source) -> None:
+    """Refuse a question about single bonds or tensors."""
+    if source.modes:
+        raise TypeError(
+            "A fermionic network has no marginals or environments of its own "
+            "bonds. Measure a state with partial_trace or "
+            "compute_local_expectation, or differentiate the value."
+        )
 
 
 def several(labels: Any, layout: Layout) -> list[Any]:

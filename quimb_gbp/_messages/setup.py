@@ -7,6 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
+from .._base import backend as bk
 from .._base.backend import Array
 from .._base.budget import Budget
 from .._network.network import Network
@@ -17,7 +18,13 @@ from .growth import Grower
 from .kernels.base import Kernel, Messages
 from .kernels.choose import choose_kernel
 from .kernels.wiring import make_wiring
-from .start import PlainBP, bp_start, random_start, weighted_start
+from .start import (
+    PlainBP,
+    bp_start,
+    random_start,
+    symmetric_entries,
+    weighted_start,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,6 +74,16 @@ class Setup:
 
     def start(self, attempt: Attempt, seed: int | None) -> Array:
         """The first state of `attempt`, in the kernel's basis."""
+        x, kernel = self._unconstrained(attempt, seed), self.kernel
+        if self._allowed is None:
+            return x
+        return kernel.adopt(bk.to_numpy(x) * self._allowed)
+
+    @cached_property
+    def _allowed(self) -> np.ndarray | None:
+        return symmetric_entries(self.kernel)
+
+    def _unconstrained(self, attempt: Attempt, seed: int | None) -> Array:
         kernel, start, gauge = self.kernel, attempt.start, self.gauge
         if isinstance(start, Messages):
             return kernel.load(start)

@@ -5,14 +5,17 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 
 from .._base import backend as bk
 from .._base.backend import Array
 from .._base.ragged import Ints, Ragged, equal_rows, pointers, scramble
+from .._contract.graded import fused_parity, labelled_modes
 from .._network.layout import Layout
 from .._network.network import Network
+from .._network.symmetric import conserving
 from . import constants as c
 from .kernels.base import Kernel
 from .kernels.wiring import Wiring
@@ -74,6 +77,39 @@ def weighted_start(kernel: Kernel) -> Array:
     return kernel.adopt(x)
 
 
+def symmetric_entries(kernel: Kernel) -> np.ndarray | None:
+    """The entries of BP's state that a symmetry allows; None for all.
+
+    A state's messages join equal charges. Those of any fermionic network are
+    even. Sweeps keep the other entries at zero.
+    """
+    source, layout = kernel.network.source, kernel.network.layout
+    is_state = source.legs and source.physical is not None
+    if not (
+        kernel.wiring.region_graph.bethe
+        and kernel.size
+        and (is_state or source.modes)
+    ):
+        return None
+    operands = (source.operand(*pair) for pair in enumerate(source.arrays))
+    modes, rows = labelled_modes(zip(operands, source.inds)), []
+    for indices in layout.fused.rows():
+        names = [layout.names[i] for i in indices]
+        if is_state and all(
+            k in source.legs for k in names[: len(names) // 2]
+        ):
+            kets = (
+                conserving([source.legs[k]]) for k in names[: len(names) // 2]
+            )
+            rows.append(reduce(np.kron, kets, np.ones(1)).ravel())
+        elif modes:
+            odd = fused_parity(m.odd for k in names for m in modes[k])
+            rows.append(1.0 - np.frombuffer(odd, np.uint8))
+        else:
+            rows.append(np.ones(layout.index_size[indices].prod()))
+    return np.concatenate([rows[v] for v in _row_variables(kernel.wiring)])
+
+
 def bp_start(kernel: Kernel, seed: int | None, push: bool) -> Array:
     """A start for BP from which it can break a symmetry.
 
@@ -86,6 +122,8 @@ def bp_start(kernel: Kernel, seed: int | None, push: bool) -> Array:
         x = _identities(kernel)
     elif push and not kernel.nonnegative:
         x += c.SIGNED_NOISE * rng.random(kernel.size)
+    if (allowed := symmetric_entries(kernel)) is not None:
+        x *= allowed
     if not push:
         return kernel.adopt(x)
     swept, residuals = kernel.sweep(

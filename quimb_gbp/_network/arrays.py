@@ -29,10 +29,7 @@ def dense_arrays(
         arrays = _with_numbers(arrays, modules)
         samples = _one_of_each(arrays)
     if any(map(densifier, samples)):
-        arrays = [
-            _densify(x, tid, tensor, budget)
-            for x, (tid, tensor) in zip(arrays, tensors.items())
-        ]
+        arrays = [_densify(x, tid, budget) for x, tid in zip(arrays, tensors)]
         samples = _one_of_each(arrays)
 
     foreign = [x for x in samples if ar.infer_backend(x) not in _ON_HOST]
@@ -92,13 +89,7 @@ def densifier(x: Array) -> Callable[[], Array] | None:
     return None
 
 
-def _densify(x: Array, tid: int, tensor: qtn.Tensor, budget: Budget) -> Array:
-    if getattr(x, "fermionic", False):
-        raise TypeError(
-            f"Tensor {tid} (tags {list(tensor.tags)}) is fermionic. GBP "
-            "multiplies entry by entry, which loses fermionic signs: use "
-            "quimb's D2BP or boundary contraction for this network."
-        )
+def _densify(x: Array, tid: int, budget: Budget) -> Array:
     if not (densify := densifier(x)):
         return x
     budget.require(

@@ -18,7 +18,8 @@ def by_site(source: Source, truncate: bool) -> Source | None:
     Without site tags, a tensor joins a neighbour if the two together are no
     larger than one of them.
     """
-    if source.sites.one_each:
+    # joining fermionic tensors would change the order of their modes
+    if source.sites.one_each or source.modes:
         return None
     grouped, origin = source, np.arange(len(source.tids))
     if (sites := tagged_sites(source)) is not None:

@@ -148,7 +148,11 @@ class Network:
     @cached_property
     def nonnegative(self) -> bool:
         """Whether the network is flat, real and without a negative entry."""
-        if self.layout.layered or bk.is_complex(self.like):
+        if (
+            self.layout.layered
+            or bk.is_complex(self.like)
+            or self.source.modes
+        ):
             return False
         return bool((self.like >= 0).all())
 

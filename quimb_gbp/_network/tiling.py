@@ -68,6 +68,8 @@ class Tiling:
             links=links,
             physical=physical,
             weights={},
+            legs={k: leg for ix, leg in cell.legs.items() for k in names[ix]},
+            modes=[modes for modes in cell.modes for _ in range(count)],
         )
 
     def tensor(self, tensor: int, cell: int, copy: int = 0) -> tuple[int, int]:

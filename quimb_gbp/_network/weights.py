@@ -9,17 +9,24 @@ import numpy as np
 
 from .._base import backend as bk
 from .._base.backend import Array
-from .cell import UnitCell, as_network
+from .cell import UnitCell
+from .network import Network
+from .symmetric import Leg, dense_vector, is_symmetric
 
 
-def bond_weights(tn: Any, gauges: Any) -> dict[Hashable, Array]:
-    """The weights by index name; on a unit cell, under both ends of a link."""
+def bond_weights(
+    tn: Any, cell: Any, gauges: Any, legs: dict[Hashable, Leg]
+) -> dict[Hashable, Array]:
+    """The weights by index name; on a unit cell, under both ends of a link.
+
+    `tn` is what the user gave, and `cell` the same as a dense network or cell.
+    """
     if not isinstance(gauges, Mapping):
         raise TypeError(
             "gauges must be a dict from bonds to their weights, not "
             f"{type(gauges).__name__}."
         )
-    cell, gauges = as_network(tn), dict(gauges)
+    gauges = dict(gauges)
     for kind, tensors in getattr(tn, "shared_tensors", {}).items():
         for k, ix in enumerate(tensors[0].inds):
             if ix in gauges:
@@ -37,6 +44,8 @@ def bond_weights(tn: Any, gauges: Any) -> dict[Hashable, Array]:
             "the gauges that simple update gave together."
         )
     for ix, w in weights.items():
+        if ix in legs and is_symmetric(w):
+            w = weights[ix] = dense_vector(w, legs[ix])
         size, ends = network.ind_size(ix), len(network.ind_map[ix])
         if getattr(w, "shape", None) != (size,) or ends > 2:
             raise ValueError(
@@ -67,3 +76,24 @@ def with_weights(
                 x = x * root.reshape([-1] + [1] * (len(labels) - axis))
         weighted.append(x)
     return weighted
+
+
+def logs_in_gauges(network: Network) -> tuple[Array, Array]:
+    """The log norm of each site between its weights, and that of each bond.
+
+    quimb's clusters have these scales. Without weights, all are 0.
+    """
+    source, layout = network.source, network.layout
+    count, on_bonds = len(layout.scopes), np.zeros(layout.count)
+    if not source.weights or len(source.tids) != 2 * count:
+        return np.zeros(count), on_bonds
+    for ix, w in source.weights.items():
+        index = source.indices.number[ix]
+        if (
+            layout.index_root[index] == index
+            and layout.index_variable[index] >= 0
+        ):
+            on_bonds[layout.index_variable[index]] += np.log(w @ w)
+    kets = with_weights(source.arrays[:count], source.inds, source.weights)
+    norms = bk.stack_rows([(x * bk.conj(x)).sum() for x in kets], mixed=True)
+    return bk.namespace(norms).log(norms[:, 0]), on_bonds

@@ -7,6 +7,7 @@ BP's messages make 1. So for BP they need no further intersections.
 from __future__ import annotations
 
 import contextlib
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
@@ -139,6 +140,19 @@ def smallest_size(layout: Layout, centres: Sequence[list[int]]) -> int:
                     size = trial
                     break
     return size
+
+
+def shortest_loop(layout: Layout, centres: Sequence[list[int]]) -> int:
+    """The size of the smallest loop through any of the centres."""
+    graph = Neighbours(layout)
+    for size, centre in itertools.product(
+        range(2, c.SMALLEST_UP_TO + 1), centres
+    ):
+        with contextlib.suppress(TooLargeError):
+            shape = graph.around(centre, reach(size, len(centre))).shape
+            if len(gloops_in(shape, len(centre), size, loose=False)):
+                return size
+    return 2
 
 
 def closed(regions: Ragged, count: int, budget: Budget) -> Expansion:

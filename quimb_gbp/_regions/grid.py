@@ -150,14 +150,14 @@ class Grid:
                 hub = self.translated(self.hubs[code % count], code // count)
                 if hub == start:
                     continue
-                for point, k in _path(start, self.nearest(hub, start)):
+                for point, k in steps_between(start, self.nearest(hub, start)):
                     for end, side in (point, k), (neighbour(point, k), k ^ 2):
                         stored, cell = self.wrap(end)
                         legs[stored, side].add(code - count * cell)
         return legs
 
 
-def _path(a: Point, b: Point) -> Iterator[tuple[Point, int]]:
+def steps_between(a: Point, b: Point) -> Iterator[tuple[Point, int]]:
     """Each point and direction on the way between two: across, then down."""
     point, end = sorted((a, b))
     while point != end:

@@ -114,12 +114,19 @@ def _far_readings(
         for k, G in enumerate(question.operators)
         if k in others
     }
+    odd = np.frombuffer(
+        environment.source.parities(response.site[0]), np.uint8
+    )
     for A in _basis(len(first), physical):
         needs = [
             k
             for k in joints
             if k not in operators or of_pair(operators[k], A, False).any()
         ]
+        if _changes_parity(A, odd):
+            # messages are even, and so do not respond to it
+            joints = {k: joints[k] for k in joints if k not in needs}
+            continue
         matrices, miss = (
             response.to(A, [others[k] for k in needs]) if needs else ([], 0)
         )
@@ -136,6 +143,10 @@ def _far_readings(
             bk.convert(np.ravel(value), first, dtype), response.order
         )
     return found
+
+
+def _changes_parity(A: np.ndarray, odd: np.ndarray) -> bool:
+    return A.ndim == 2 and bool(A[odd[:, None] != odd].any())
 
 
 def _basis(size: int, matrices: bool) -> Iterator[np.ndarray]:

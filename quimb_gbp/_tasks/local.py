@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,6 +20,11 @@ from .question import Question, factors_of
 ZERO_IN_A_PRODUCT = (
     "A value is zero in some clusters, so their product means nothing. Use "
     "combine='sum', or leave combine out."
+)
+UNEVEN_NORMS = (
+    "With this rule for the norms, the value depends on the scale of each "
+    "tensor, and those scales are far from 1. Use normalized='local', or call "
+    "psi.normalize_simple(gauges) first."
 )
 NOT_JOINED = (
     "No cluster of this size joins the sites of a term, so its value follows "
@@ -65,12 +70,46 @@ def read_groups(environment: Environment, question: Question) -> list[Reading]:
             quimbs = local.joined and len(environment.orders) == 1
             if quimbs and not environment.combine:
                 combine = "prod or sum"
-        reading = _combined(rows, local.counts[order], combine, c.NOISE * unit)
-        unjoined = () if local.joined or question.responds else (NOT_JOINED,)
+        counts, scale, uneven = _weighed(
+            local, order, question.normalized, combine
+        )
+        reading = _combined(rows, counts, combine, c.NOISE * unit)
+        # no response follows a fermion from one site to another
+        excused = question.responds and not environment.source.modes
+        unjoined = () if local.joined or excused else (NOT_JOINED,)
         readings.append(
-            Reading(reading[0], order, reading[1] + unjoined + found)
+            Reading(
+                reading[0] * scale,
+                order,
+                reading[1] + uneven + unjoined + found,
+            )
         )
     return readings
+
+
+def _weighed(
+    local: Local, order: int, normalized: str, combine: str
+) -> tuple[Array, Any, tuple[str, ...]]:
+    """The weights of the normalised clusters, a factor, and any doubt.
+
+    With counting numbers c, a cluster's value e and its norm n, a sum is
+    ``sum c e / n`` ("local"), ``sum c e / sum c n`` ("separate") or
+    ``sum c e`` in the normalised state ("global").
+    """
+    counts, is_global = local.counts[order], normalized == "global"
+    if local.norms is None or not (
+        is_global or (normalized, combine) == ("separate", "sum")
+    ):
+        return counts, 1, ()
+    norms = bk.convert(local.norms(normalized), local.rows)
+    sizes = abs(bk.to_numpy(norms))[counts != 0]
+    miss = abs(np.log(sizes / (1 if is_global else sizes[0]))).max()
+    found = (UNEVEN_NORMS,) if miss > c.UNEVEN_NORMS else ()
+    weights = bk.convert(counts, norms)
+    if combine != "sum":
+        return counts, (norms**weights).prod(), found
+    weights = weights * norms
+    return weights if is_global else weights / weights.sum(), 1, found
 
 
 def read_products(

@@ -34,6 +34,8 @@ class Question:
     responds: bool = False
     #: whether to look for evidence that an answer is far off
     checks: bool = False
+    #: quimb's rule for the norms of clusters: "local", "separate" or "global"
+    normalized: str = "local"
 
     def only(self, answers: Sequence[int]) -> Question:
         """The question for some of the answers."""

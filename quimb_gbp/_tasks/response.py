@@ -39,7 +39,7 @@ class Response:
         site: Place,
         shape: tuple[int, ...],
     ) -> None:
-        self._physical, self._site, self._tiling = physical, site, None
+        self._physical, self.site, self._tiling = physical, site, None
         if shape:
             environment, self._tiling = environment.supercell(shape)
         self._environment, self._here = environment, self._placed(site)
@@ -114,7 +114,7 @@ class Response:
     def _placed(self, index: Place) -> Place:
         if self._tiling is None:
             return index
-        return self._tiling.index(index[0], index[1] - self._site[1])
+        return self._tiling.index(index[0], index[1] - self.site[1])
 
 
 def with_field(

@@ -14,7 +14,7 @@ from quimb_gbp._messages.attempt import (
     Stage,
     Status,
 )
-from quimb_gbp._network.source import read_source
+from quimb_gbp._network.read import read_source
 
 SINGLE, DOUBLE = Stage(damping=0.5, diis=True), Stage(convex=1)
 

@@ -20,7 +20,7 @@ from quimb_gbp._base import clock as _clock
 from quimb_gbp._base.budget import Budget
 from quimb_gbp._environments.clusters.environment import Clusters
 from quimb_gbp._messages.attempt import Attempt, Outcome, Status
-from quimb_gbp._network.source import read_source
+from quimb_gbp._network.read import read_source
 
 
 def course(tn, status):

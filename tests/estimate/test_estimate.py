@@ -260,7 +260,7 @@ def test_clusters_that_change_nothing_give_no_bar():
     ],
 )
 def test_the_boundarys_bar_holds_in_an_ill_conditioned_gauge(tn):
-    last = stepped(planar_ladder(problem_of(tn)), 5)[-1]
+    last = stepped(planar_ladder(problem_of(tn)), 6)[-1]
     assert abs(last.value - exact_log(tn)) < last.error < 1e-3
 
 

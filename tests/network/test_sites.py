@@ -12,7 +12,7 @@ from quimb_gbp._auto.cache import NetworkCache
 from quimb_gbp._auto.settings import ruling_out
 from quimb_gbp._base.budget import Budget
 from quimb_gbp._messages.attempt import Grouping
-from quimb_gbp._network.source import read_source
+from quimb_gbp._network.read import read_source
 
 pytestmark = pytest.mark.usefixtures("approximate")
 PSI = qg.models.random_peps(4, 4, 2, 0.3, seed=1)

@@ -71,7 +71,7 @@ class Beliefs(Environment):
     def closed(self, group: Group, extra: set[Place]) -> Array:
         """A group in the regions around it, and around `extra` factors."""
         array = self.patches.closed(group, extra)
-        # plain BP is left to break the symmetry of a state, as quimb's does
+        # plain BP may break the symmetry of a dense state, as quimb's does
         if group.opening is Opening.CUT and not self.is_bp and self._charges:
             allowed = self._charges.in_density_matrix(self.groups, group)
         elif group.opening is Opening.HOLE and self._charges:

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Collection, Hashable
+from collections.abc import Collection, Hashable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from ..._base import backend as bk
 from ..._base.backend import Array
 from ..._base.budget import Budget
 from ..._base.ragged import Ragged
+from ..._contract.graded import Graded, Labelled, labelled_modes, mapped, plain
 from ..._contract.product import Term
 from ..._contract.scaled import contract_plainly, contract_terms
 from ..._messages.gauge import Gauge
@@ -47,8 +49,8 @@ class Patches:
         stitcher = self.stitcher
         if group.opening is Opening.SHOWN:
             codes: Any = [self.layout.index_code(*i) for i in group.indices]
-            plain = not (None in codes or self.gauge or extra)
-            if plain and (parent := stitcher.parent_with(codes)):
+            is_direct = not (None in codes or self.gauge or extra)
+            if is_direct and (parent := stitcher.parent_with(codes)):
                 terms = self.terms(stitcher.of_parents([parent]))
                 return self._contract(terms, group.output)
         wanted = self.factors_of(group)
@@ -96,7 +98,11 @@ class Patches:
             for i in self._members[factor[0]].tolist():
                 place = i, factor[1]
                 x, labels = inside.get(place) or self.groups.tensor(place)
+                x = self.groups.source.operand(i, x)
                 terms.append((x, [names.get(k, k) for k in labels]))
+        if modes := labelled_modes(terms):
+            count = len(patch.messages)
+            terms[:count] = [_closing(*term, modes) for term in terms[:count]]
         return terms
 
     def _changes_of_basis(
@@ -156,7 +162,17 @@ class Patches:
         self, terms: list[Term], output: dict[Hashable, int]
     ) -> Array:
         terms = terms or [(np.ones(()), ())]
-        terms = [(bk.convert(x, self.like), labels) for x, labels in terms]
-        if len(terms) > c.UNSCALED_TERMS:
-            return contract_terms(terms, output, self.budget)[0]
+        convert = partial(bk.convert, like=self.like)
+        terms = [(mapped(convert, x), labels) for x, labels in terms]
+        if len(terms) > c.UNSCALED_TERMS or self.groups.source.modes:
+            return plain(contract_terms(terms, output, self.budget)[0])
         return contract_plainly(terms, output, self.budget)
+
+
+def _closing(
+    message: Array, labels: Sequence[Hashable], modes: Labelled
+) -> Term:
+    """A message as the partner of a factor's fermionic legs, bra first."""
+    own = [m.partner for k in labels for m in modes[k]]
+    ranked = tuple(m._replace(rank=-k) for k, m in enumerate(own))
+    return Graded(message, ranked), labels

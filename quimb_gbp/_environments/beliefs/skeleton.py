@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Hashable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from ..._base import backend as bk
 from ..._base.backend import Array
 from ..._base.errors import TooWide
 from ..._base.ragged import Ragged
+from ..._contract.graded import mapped, plain
 from ..._contract.passes import Passes
 from ..._contract.product import Term
 from ..._contract.scaled import contract_terms
@@ -68,9 +70,12 @@ class Skeleton:
         rest, log = self._passes.varied(
             changes | dict.fromkeys(removed, one), axes
         )
-        terms = [(bk.convert(rest, self._like), [*axes]), *added]
+        terms = [(self._converted(rest), [*axes]), *added]
         array, scale = contract_terms(terms, output)
-        return array, log + scale
+        return plain(array), log + scale
+
+    def _converted(self, x: Array) -> Array:
+        return mapped(partial(bk.convert, like=self._like), x)
 
     def _difference(self, extra: set[Place]) -> tuple[list[int], list[Term]]:
         """The leaves that `extra` factors remove, and the terms they add."""
@@ -97,7 +102,7 @@ class Skeleton:
         number = self._number
         return [
             (
-                bk.convert(x, self._like),
+                self._converted(x),
                 [number.setdefault(k, len(number)) for k in labels],
             )
             for x, labels in terms
@@ -128,12 +133,12 @@ def ratios(patches: Patches, group: Group, extras: list[set[Place]]) -> Array:
     like = bk.convert(
         np.zeros(0), patches.like, bk.promoted(patches.like, arrays)
     )
-    changed, plain = (
+    changed, same = (
         Skeleton(patches, g, like)
         for g in (group, patches.groups.plain(group))
     )
     values = []
     for extra in extras:
-        (a, log_a), (b, log_b) = changed.closed(extra), plain.closed(extra)
+        (a, log_a), (b, log_b) = changed.closed(extra), same.closed(extra)
         values.append(a / b * math.exp(min(log_a - log_b, c.LARGEST_LOG)))
     return bk.stack_rows(values)

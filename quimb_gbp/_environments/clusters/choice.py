@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, Literal, cast
 
 from ..._base.ragged import Ints, Ragged
 from ..._regions import clusters
@@ -20,23 +20,31 @@ from ..groups import Place
 class ClusterChoice:
     """Which clusters: all loops up to each of some sizes, or given ones.
 
-    With neither, they are the smallest loops.
+    With neither, they are the smallest loops that reach every factor; with
+    "min", the smallest that there are.
     """
 
     sizes: tuple[int, ...] = ()
-    given: Builder | list[list[Any]] | None = None
+    given: Builder | list[list[Any]] | Literal["min"] | None = None
+
+    @property
+    def is_listed(self) -> bool:
+        return self.given not in (None, "min")
 
     def covering(self, beliefs: Beliefs) -> Expansion:
         """The clusters for ln Z: of factors on BP, and else of variables."""
         layout, budget = beliefs.layout, beliefs.budget
         factors = len(layout.scopes)
         closed = partial(clusters.closed, count=layout.count, budget=budget)
-        if self.given is not None and beliefs.is_bp:
+        if self.is_listed and beliefs.is_bp:
             return clusters.closed(self._factors(beliefs), factors, budget)
-        if self.given is not None:
+        if self.is_listed:
             return closed(self._variables(beliefs))
         each = [[f] for f in range(factors)]
-        sizes = self.sizes or [clusters.smallest_size(layout, each)]
+        smallest = (
+            clusters.shortest_loop if self.given else clusters.smallest_size
+        )
+        sizes = self.sizes or [smallest(layout, each)]
         if beliefs.is_bp:
             return clusters.covering(layout, sizes)
         loops = clusters.all_gloops(layout, max(sizes))
@@ -47,7 +55,7 @@ class ClusterChoice:
     def around(self, beliefs: Beliefs, centres: list[list[int]]) -> Expansion:
         """The clusters of factors that hold each centre."""
         layout = beliefs.layout
-        if self.given is not None:
+        if self.is_listed:
             regions, count = self._factors(beliefs), len(layout.scopes)
             parts = [
                 clusters.closed_around(regions, count, centre, beliefs.budget)
@@ -90,7 +98,7 @@ class ClusterChoice:
         layout = beliefs.layout
         if not isinstance(self.given, Builder):
             sites = beliefs.source.sites.tags
-            return listed_factors(layout, self.given or [], sites)
+            return listed_factors(layout, cast(list[Any], self.given), sites)
         regions = self._variables(beliefs).as_sets()
         inside = contained(regions, layout.scopes, layout.count)
         cell = inside.shift // layout.count

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import pairwise
 from typing import Any
 
@@ -13,15 +13,19 @@ import numpy as np
 from ..._base import backend as bk
 from ..._base.backend import Array
 from ..._base.errors import TooWide
-from ..._base.ragged import Ragged, pointers
+from ..._base.ragged import Ints, Ragged, pointers
 from ..._network.tiling import Tiling
+from ..._network.weights import logs_in_gauges
 from ..._regions.clusters import Expansion
+from .. import constants as c
 from ..beliefs.environment import Beliefs
 from ..beliefs.skeleton import Skeleton, ratios
 from ..environment import Environment, Local
 from ..groups import Group, Opening, Place
 from .choice import ClusterChoice
 from .evaluate import Workers, evaluate
+from .families import Family, Leaves
+from .fermions import in_order_of
 from .on_bp import on_bp, row_sums
 from .on_gbp import on_gbp, with_loops
 from .sites import BP
@@ -111,17 +115,13 @@ class Clusters(Environment):
             rows, counts = rows.take(used), counts[:, used]
         if not len(rows):
             return bk.as_complex(bk.convert(np.zeros(len(counts)), state.x))
-        if is_bp:
-            bp, closed = BP(state), np.zeros(len(rows.data), bool)
-            shown = rows.where(closed)
-            families, leaves, inner = on_bp(bp, rows, closed, shown)
-            scales = row_sums(bp.log_overlaps(), inner)
-        else:
-            (families, leaves), scales = on_gbp(state, rows), 0.0
-        values = evaluate(families, leaves, self.budget, self._workers)[0]
+        logs = (
+            self._logs_on_bp(rows)[0]
+            if is_bp
+            else self._logs(*on_gbp(state, rows))
+        )
         xp = bk.namespace(state.x)
         with np.errstate(divide="ignore", invalid="ignore"):
-            logs = xp.log(bk.as_complex(values)) + scales
             counts = bk.convert(counts, logs)
             if self.combine == "sum":
                 return xp.log(1 + counts @ (xp.exp(logs) - 1))
@@ -185,8 +185,51 @@ class Clusters(Environment):
                 self._stitched(group, expansion.clusters.take(ids))
                 for group, ids in zip(groups, members)
             ]
-        counts = (expansion.counts[:, ids] for ids in members)
-        return list(map(Local, rows, counts))
+        return [
+            Local(
+                x,
+                expansion.counts[:, ids],
+                norms=partial(self._norms, expansion.clusters, ids)
+                if beliefs.is_bp
+                else None,
+            )
+            for x, ids in zip(rows, members)
+        ]
+
+    def _norms(self, clusters: Ragged, ids: Ints, normalized: str) -> Array:
+        """Some clusters' norms. With "global", the whole state's is 1."""
+        rows, factors = clusters.take(ids), len(self.layout.scopes)
+        logs, inner = self._logs_on_bp(rows)
+        on_sites, on_bonds = logs_in_gauges(self._beliefs.network)
+        sites = rows.holding(rows.data % factors)
+        logs = logs + row_sums(bk.convert(on_sites, logs), sites)
+        logs = logs - row_sums(bk.convert(on_bonds, logs), inner)
+        if normalized == "global":
+            whole = self._multiplied.log_corrections()[-1] + bk.convert(
+                on_sites.sum() - on_bonds.sum(), logs
+            )
+            # quimb divides the norm out of its first few tensors
+            first = min(factors, c.NORMALISED_TENSORS)
+            shares = sites.reduce(np.add, (sites.data < first) / first)
+            logs = logs - whole * bk.convert(shares, logs)
+        return bk.namespace(logs).exp(logs)
+
+    @cached_property
+    def _multiplied(self) -> Clusters:
+        return Clusters(self._beliefs, self._choice, "prod", self._workers)
+
+    def _logs_on_bp(self, rows: Ragged) -> tuple[Array, Ragged]:
+        """``ln(Z / Z_BP)`` of each cluster, and the variables inside it."""
+        bp, closed = BP(self._beliefs.state), np.zeros(len(rows.data), bool)
+        families, leaves, inner = on_bp(bp, rows, closed, rows.where(closed))
+        return self._logs(families, leaves) + row_sums(
+            bp.log_overlaps(), inner
+        ), inner
+
+    def _logs(self, families: list[Family], leaves: Leaves) -> Array:
+        values = evaluate(families, leaves, self.budget, self._workers)[0]
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return bk.namespace(values).log(bk.as_complex(values))
 
     def _shown(self, group: Group) -> set[Any]:
         """The variables that a group shows; None for an index in a factor."""
@@ -202,7 +245,7 @@ class Clusters(Environment):
     ) -> list[Array]:
         """For each centre, a row for each of its clusters, many at a time."""
         rows, owner = expansion.clusters, expansion.owner
-        cut = Ragged.from_rows(() if s else c for c, s in zip(centres, shown))
+        cut = Ragged.from_rows(() if s else k for k, s in zip(centres, shown))
         opened = cut.locate(rows.spread(owner), rows.data) >= 0
         variables = Ragged.from_rows(shown).take(owner)
         bp = BP(self._beliefs.state)
@@ -226,12 +269,19 @@ class Clusters(Environment):
         labels = [-1, *(traced.get(k, k) for k in axes)]
         count = rows.shape[0]
         rows = rows.reshape(count, *axes.values())
+        if self.source.modes:
+            kets = [k for k in axes if ("bra", k) in axes]
+            odd = {k: self.source.parities(k[0]) for k in kets}
+            odd = {k: odd[k if k in odd else k[1]] for k in axes}
+            rows = in_order_of(
+                rows, odd, [k for k in group.output if k in kets]
+            )
         return bk.einsum(rows, labels, [-1, *group.output]).reshape(count, -1)
 
     def _stitched(self, group: Group, clusters: Ragged) -> Array:
         """A row for each cluster, from the regions that its factors lie in."""
         factors, rows = len(self.layout.scopes), []
         for codes in clusters.rows():
-            members = {(c % factors, c // factors) for c in codes.tolist()}
+            members = {(k % factors, k // factors) for k in codes.tolist()}
             rows.append(self._beliefs.closed(group, members))
         return bk.stack_rows(rows)

@@ -25,6 +25,13 @@ from ..._base.errors import TooLargeError
 from ..._base.progress import progress_bar
 from ..._base.ragged import Floats, Ints, equal_rows
 from ..._base.workers import gathered
+from ..._contract.graded import (
+    Graded,
+    by_axis,
+    plan_graded,
+    reordered,
+    standard,
+)
 from ..._contract.product import onto, plan_product
 from ..._contract.search import Labels
 from ..._contract.tree import execute
@@ -111,10 +118,12 @@ def _contract(
     """Work through runs of neighbouring clusters, each with its own bank."""
     blocks: list[Rows] = []
     for run in _split(families, lambda ids: ids // c.RUN_CLUSTERS):
-        bank = _bank(run, leaves, room)
-        for family in filter(_is_small, run):
+        # the signs differ from cluster to cluster, so those are not stacked
+        small = [] if leaves.is_graded else list(filter(_is_small, run))
+        bank = _bank(run, small, leaves, room)
+        for family in small:
             blocks += _stacked(family, bank, done)
-        large = [family for family in run if not _is_small(family)]
+        large = [f for f in run if leaves.is_graded or not _is_small(f)]
         blocks += _Shared(leaves, bank, room).rows(large, done)
     return blocks
 
@@ -124,7 +133,9 @@ def _is_small(family: Family) -> bool:
     return whole and family.contraction.tree.operations <= c.STACKED_OPERATIONS
 
 
-def _bank(families: list[Family], leaves: Leaves, room: float) -> Leaves:
+def _bank(
+    families: list[Family], small: list[Family], leaves: Leaves, room: float
+) -> Leaves:
     """Make all leaves of small clusters, and other small leaves that fit.
 
     The former are sorted by size alone, since a stack may mix their kinds.
@@ -135,7 +146,8 @@ def _bank(families: list[Family], leaves: Leaves, room: float) -> Leaves:
             if half < 0:
                 ids = family.leaves[:, column]
                 size[ids] = math.prod(family.shape(labels))
-        needed[family.leaves] |= _is_small(family)
+    for family in small:
+        needed[family.leaves] = True
     optional = np.where(needed | (size > c.BANKED_ENTRIES), 0, size)
     used = np.flatnonzero(needed | (optional > 0) & (optional.cumsum() < room))
     kind = np.where(needed, -size, leaves.kind)[used]
@@ -166,17 +178,30 @@ def _stacked(family: Family, bank: Leaves, done: Progress) -> Iterator[Rows]:
         done(len(rows))
 
 
-def _products(family: Family) -> tuple[list[Any], Labels]:
+def _products(family: Family, is_graded: bool) -> tuple[list[Any], Labels]:
     """Each product's operands and function, and the result's labels."""
     tree, functions = family.contraction.tree, []
 
     def times(a: Any, b: Any, keep: frozenset[int]) -> Labels:
-        multiply, labels = plan_product(a, b, keep, family.sizes)
+        plan = plan_graded if is_graded else plan_product
+        multiply, labels = plan(a, b, keep, family.sizes)
         functions.append(multiply)
         return labels
 
     labels: Any = execute(tree, family.inputs.__getitem__, times)
     return [(*pair, f) for pair, f in zip(tree.pairs, functions)], labels
+
+
+def _finished(x: Array | Graded, family: Family, labels: Labels) -> Array:
+    """A cluster's result. If graded, it gets the signs of a density matrix."""
+    if type(x) is not Graded:
+        return x
+    held = dict(zip(labels, by_axis(x.modes, family.shape(labels))))
+    ranked = standard(tuple(m for k in family.output for m in held.get(k, ())))
+    held = dict(
+        zip(family.output, by_axis(ranked, family.shape(family.output)))
+    )
+    return reordered(x, tuple(m for k in labels for m in held[k])).array
 
 
 class _Shared:
@@ -197,7 +222,7 @@ class _Shared:
 
     def rows(self, families: list[Family], done: Progress) -> Iterator[Rows]:
         """Each family's results, after a first pass that counts the uses."""
-        planned = list(map(_products, families))
+        planned = [_products(f, self._leaves.is_graded) for f in families]
         roots = []
         for _, k, row in sorted(
             (cluster, k, row)
@@ -213,7 +238,9 @@ class _Shared:
         arrays: list[list[Array]] = [[] for _ in families]
         for k, name in roots:
             check_time()
-            arrays[k].append(self._array(name))
+            arrays[k].append(
+                _finished(self._array(name), families[k], planned[k][1])
+            )
             done(1)
         for family, (_, labels), parts in zip(families, planned, arrays):
             stack = bk.stack_rows(parts).reshape(-1, *family.shape(labels))
@@ -238,12 +265,16 @@ class _Shared:
         elif len(recipe := self._recipes[name]) == 3:
             a, b, multiply = recipe
             array = multiply(self._array(a), self._array(b))
-        elif recipe[1] >= 0:
-            array = self._leaves.halves(np.array(recipe[:1]))[recipe[1]]
-        elif self._bank.kind[recipe[0]] >= 0:
-            return self._bank.view(recipe[0])
+        elif recipe[1] < 0 and self._bank.kind[recipe[0]] >= 0:
+            return self._leaves.operand(*recipe, self._bank.view(recipe[0]))
         else:
-            array = self._leaves.make(np.array(recipe[:1]))
+            ids, half = np.array(recipe[:1]), recipe[1]
+            array = (
+                self._leaves.make(ids)
+                if half < 0
+                else self._leaves.halves(ids)[half]
+            )
+            array = self._leaves.operand(*recipe, array)
         if self._uses[name] > 0:
             self._kept[name] = array
             self._room -= bk.size(array)

@@ -12,6 +12,7 @@ import numpy as np
 from ..._base import backend as bk
 from ..._base.backend import Array
 from ..._base.ragged import Ints, equal_rows, pointers, spans
+from ..._contract.graded import Graded
 from ..._contract.search import Labels
 from ..._contract.stacked import Stacked, plan_stacked
 
@@ -24,6 +25,9 @@ class Leaves:
 
     Here they are stored, as `blocks` of rows. A subclass may make them later.
     """
+
+    #: whether the operands need fermionic signs
+    is_graded = False
 
     def __init__(self, blocks: Iterable[Rows], count: int) -> None:
         #: leaves of one kind have one shape; those of kind -1 are missing
@@ -51,6 +55,10 @@ class Leaves:
     def only(self, ids: Ints) -> Leaves:
         """A copy for a worker, without the arrays that `ids` do not need."""
         return Leaves(self.blocks(ids), len(self.kind))
+
+    def operand(self, leaf: int, half: int, array: Array) -> Array | Graded:
+        """A leaf's array, or that of a half, as products take it."""
+        return array
 
     def halves(self, ids: Ints) -> Sequence[Array]:
         """``[ket, bra]`` of some leaves, on (leaf, open axes, shared axis).

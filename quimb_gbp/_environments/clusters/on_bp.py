@@ -18,6 +18,7 @@ from ..._base.ragged import Ints, Ragged, classify, equal_rows, scramble
 from ..._network.network import Network
 from .. import constants as c
 from .families import Family, Leaves
+from .fermions import FermionicLeaves
 from .sites import BP, SiteLeaves
 
 
@@ -80,7 +81,8 @@ def on_bp(
         families.append(Family(ids, np.concatenate(rows, axis=1), *shape))
     inner = joints.sets.holding(joints.variable)
     inner = inner.where(joints.kept & ~joints.weighted)
-    return families, SiteLeaves(bp, sites, ends.take(first)), inner
+    kind = FermionicLeaves if network.source.modes else SiteLeaves
+    return families, kind(bp, sites, ends.take(first)), inner
 
 
 def row_sums(values: Array, rows: Ragged) -> Array:

@@ -22,7 +22,7 @@ from .families import Leaves, in_order
 Block = tuple[list[Array], list[Array]]
 
 
-def _halves(
+def absorbed(
     layers: list[Array], messages: list[Array], kept: list[int]
 ) -> list[Array]:
     """Each layer on (factor, the `kept` axes, all that both layers share).
@@ -48,7 +48,7 @@ def _halves(
 
 
 def _joined(ket: Array, bra: Array | None = None) -> Array:
-    """Two `_halves` contracted, as rows with their kept axes in pairs."""
+    """Two `absorbed` contracted, as rows with their kept axes in pairs."""
     if bra is not None:
         rows, columns = range(1, ket.ndim - 1), range(-1, 1 - ket.ndim, -1)
         order = [0, *chain(*zip(rows, columns))]
@@ -86,7 +86,7 @@ class BP:
                 start = self._message[layout.scopes.ptr[members] + axis]
                 rows = self._rows(start, math.prod(shape))
                 messages.append(rows.reshape(-1, *shape))
-            z = _joined(*_halves(layers, messages, []))
+            z = _joined(*absorbed(layers, messages, []))
             layers[0] = layers[0] / z.reshape([-1] + [1] * (len(messages) + 1))
             yield members, (layers, messages)
 
@@ -153,12 +153,16 @@ class SiteLeaves(Leaves):
         return _joined(*self.halves(ids))
 
     def halves(self, ids: Ints) -> Sequence[Array]:
-        factor, mask, opened = self._sites[ids[0]].tolist()
-        order = self._order[factor].tolist()
-        kept = [k for k in order if mask >> k & 1]
         layers, messages = self._factors.make(self._sites[ids, 0])
-        kept += [len(order)] if opened else []
-        return _halves(layers, messages, kept)
+        return absorbed(layers, messages, self._kept(ids[0]))
+
+    def _kept(self, leaf: int) -> list[int]:
+        """The axes that a leaf keeps, in its own order."""
+        factor, mask, opened = self._sites[leaf].tolist()
+        order = self._order[factor].tolist()
+        return [k for k in order if mask >> k & 1] + (
+            [len(order)] if opened else []
+        )
 
     def only(self, ids: Ints) -> SiteLeaves:
         factors = np.unique(self._sites[ids[ids < len(self._sites)], 0])

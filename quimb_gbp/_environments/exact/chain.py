@@ -13,6 +13,14 @@ from ..._base import backend as bk
 from ..._base.backend import Array
 from ..._base.clock import check_time
 from ..._base.ragged import Ints, Ragged
+from ..._contract.graded import (
+    Graded,
+    Mode,
+    bosonic,
+    labelled_modes,
+    plain,
+    standard,
+)
 from ..._contract.scaled import contract_terms
 from ..._network.source import Source
 from .. import constants as c
@@ -108,9 +116,27 @@ def transferred(
     start, end = (crossing(source, cut) for cut in (side, 1 - side))
     labels = [row.tolist() for row in cell_labels(source).rows()]
     block = block.reshape(*start.values(), -1)
-    terms = [(block, [*start, "column"]), *zip(arrays, labels)]
+    operands = (source.operand(*pair) for pair in enumerate(arrays))
+    terms = [
+        (as_end(source, block, side), [*start, "column"]),
+        *zip(operands, labels),
+    ]
     image, log = contract_terms(terms, end | {"column": block.shape[-1]})
-    return image.reshape(-1, block.shape[-1]), log
+    return plain(image).reshape(-1, block.shape[-1]), log
+
+
+def as_end(source: Source, x: Array, side: int) -> Array | Graded:
+    """An array on the left (0) or right (1) of a cell, and on further axes."""
+    if not source.modes:
+        return x
+    operands = (source.operand(*pair) for pair in enumerate(source.arrays))
+    own = labelled_modes(zip(operands, source.inds))
+    modes: list[Mode] = []
+    for a, b, (reach,) in source.links:
+        # the end of the link that lies on this side of the cut
+        modes += own[a if (reach < 0) == side else b] * abs(reach)
+    rest = bosonic(x.shape[len(crossing(source, side)) :])
+    return Graded(x, standard((*modes,)) + rest)
 
 
 def _leading(

@@ -16,6 +16,7 @@ import numpy as np
 from ..._base import backend as bk
 from ..._base.backend import Array
 from ..._base.budget import Budget
+from ..._contract.graded import plain
 from ..._contract.passes import Passes
 from ..._contract.product import Term
 from ..._contract.scaled import peak_of
@@ -27,7 +28,14 @@ from ..._samplers.indices import exact_samples
 from .. import constants as c
 from ..environment import Draws, Environment, Local, leaf_gradients
 from ..groups import Group
-from .chain import Spectrum, bond_label, spectrum, stretch_scopes, varied_end
+from .chain import (
+    Spectrum,
+    as_end,
+    bond_label,
+    spectrum,
+    stretch_scopes,
+    varied_end,
+)
 
 
 class Exact(Environment):
@@ -91,7 +99,9 @@ class Exact(Environment):
     def _rounding(self) -> float:
         """From a second contraction, whose entries are rounded otherwise."""
         arrays = self.source.arrays
-        is_signed = any(bk.is_complex(x) or bool(x.min() < 0) for x in arrays)
+        is_signed = bool(self.source.modes) or any(
+            bk.is_complex(x) or bool(x.min() < 0) for x in arrays
+        )
         if self.is_zero or not is_signed or bk.is_single(arrays[0]):
             return 0.0
         scales = (
@@ -149,11 +159,15 @@ class Exact(Environment):
             return number[bond_label(self.source, index, cell)]
 
         changes: dict[int, Term] = {
-            i + (cell - first) * tensors: (x, list(map(renamed, labels)))
+            i + (cell - first) * tensors: (
+                self.source.operand(i, x),
+                list(map(renamed, labels)),
+            )
             for (i, cell), (x, labels) in group.inside.items()
         }
         output = {renamed(k): size for k, size in group.output.items()}
         array, log = passes.varied(changes, output)
+        array = plain(array)
         if bk.is_complex(array):
             # a real chain can have complex ends, whose phase this takes out
             array = array / bk.phase(passes.total()[0])
@@ -170,10 +184,15 @@ class Exact(Environment):
                 "product of their separate values."
             )
         scopes, sizes, labels = stretch_scopes(source, cells)
-        arrays, room = source.arrays * cells, self.budget.entries(source.like)
-        for end in self._ends or self._spectrum.ends if source.dim else ():
-            dtype = bk.promoted(source.like, [end])
-            arrays.append(bk.convert(end, source.like, dtype))
+        arrays = [
+            source.operand(*pair) for pair in enumerate(source.arrays)
+        ] * cells
+        room = self.budget.entries(source.like)
+        for side, end in enumerate(
+            self._ends or self._spectrum.ends if source.dim else ()
+        ):
+            end = bk.convert(end, source.like, bk.promoted(source.like, [end]))
+            arrays.append(as_end(source, end, side))
         tree: Any = self._tree
         if cells > 1:
             tree = find_tree(scopes, sizes, Goal(entries=room))

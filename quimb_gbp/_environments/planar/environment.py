@@ -100,7 +100,7 @@ class Plane(Environment):
     def _rebuilt(self, tensors: list[Array]) -> Lattice:
         """The lattice of other tensors, in the same gauge."""
         source, lattice = replace(self.source, arrays=tensors), self.lattice
-        return Lattice(source, lattice.grid, lattice.gauges)
+        return type(lattice)(source, lattice.grid, lattice.gauges)
 
     def _closed(self, groups: list[dict[Point, Site]]) -> list[Closed]:
         """Each set of opened sites, closed, and the point of each axis."""

@@ -48,8 +48,7 @@ class Lattice:
             x if bk.is_boxed(x) else bk.to_double(x) for x in source.arrays
         ]
         self._fused = _fused_indices(source, layout)
-        jobs = [self._jobs(point, {})[0] for point in grid.points]
-        layers = [self._merged(layer) for layer in zip(*jobs)]
+        layers = self._layers()
         self.gauges = gauges or [self._gauge(x) for x, _ in layers]
         #: the logarithm of what has been taken out of the sites
         self.log_scale = sum(log for _, log in layers)
@@ -94,6 +93,11 @@ class Lattice:
             sites[point], scale = self._site(self.grid.wrap(point)[0], arrays)
             total += log + scale
         return sites, axes_at, total
+
+    def _layers(self) -> list[tuple[list[Array], float]]:
+        """Each layer's array at every point, and the log of their scales."""
+        jobs = [self._jobs(point, {})[0] for point in self.grid.points]
+        return [self._merged(layer) for layer in zip(*jobs)]
 
     def _jobs(
         self, point: Point, changes: Changes
@@ -165,9 +169,9 @@ class Lattice:
         first, layers, log = 4 * self._number[point], [], 0.0
         for x, gauge in zip(arrays, self.gauges):
             for k in range(4) if gauge else ():
-                shape = x.shape
-                x = x.reshape(math.prod(shape[:k]), shape[k], -1)
-                x = (gauge.of(first + k) @ x).reshape(shape)  # type: ignore[union-attr]
+                shape, matrix = x.shape, gauge.of(first + k)  # type: ignore[union-attr]
+                x = x.reshape(math.prod(shape[:k]), len(matrix), -1)
+                x = (matrix @ x).reshape(shape)
             peak = float(abs(bk.detach(x)).max()) or 1.0
             layers.append(x / peak)
             log += math.log(peak)

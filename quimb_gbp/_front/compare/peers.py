@@ -10,6 +10,7 @@ from typing import Any
 
 import autoray as ar
 import numpy as np
+from quimb.tensor.tnag.core import rho_expectation
 
 from ..._auto.corrections import cluster_bytes
 from ..._base import backend as bk
@@ -17,6 +18,7 @@ from ..._base.clock import interruptible, seconds_left
 from ..._estimate.ladder import Problem
 from ..._messages.attempt import Grouping
 from ..._network.layers import find_layers
+from ..._network.symmetric import is_symmetric
 from .boundary import (
     boundary_bytes,
     by_boundary,
@@ -127,7 +129,7 @@ def _solved(task: Task, vectorised: bool) -> tuple[Any, str, float]:
     bp, least = _quimbs_bp(task, vectorised), math.inf
     push = partial(_pushed, np.random.default_rng(0), bool(task.physical))
     for turn, note in enumerate(["without the push", *_TURNS]):
-        if turn == 1:
+        if turn == 1 and not task.norm.cache.source.legs:
             bp.messages = ar.tree_map(push, bp.messages)
         if turn > 0:
             pace = (perf_counter() - start) / len(bp.mdiffs)
@@ -174,8 +176,10 @@ def _sum_of_terms(trace: Any, energy: Problem) -> Any:
     total = 0
     for where, G in (energy.terms or {}).items():
         sites = (where,) if energy.tn.has_site(where) else where
-        rho = bk.to_numpy(trace(sites))
-        total += (rho * G.reshape(rho.shape).T).sum()
+        if is_symmetric(rho := trace(sites)):
+            total += rho_expectation(rho.unfuse_all(), G)
+        else:
+            total += (bk.to_numpy(rho) * G.reshape(rho.shape).T).sum()
     return total
 
 
