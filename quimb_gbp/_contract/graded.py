@@ -17,7 +17,7 @@ import itertools
 from collections.abc import Callable, Collection, Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -228,10 +228,9 @@ def plan_graded(
     """`plan_product` for graded arrays."""
     multiply, labels = plan_product(a, b, keep, sizes)
     names = list(dict.fromkeys((*a, *b)))
-    axes = (tuple(map(names.index, row)) for row in (a, b, labels))
-    return _SignedProduct(
-        multiply, *axes, tuple(sizes[k] for k in names)
-    ), labels
+    x, y, z = (tuple(map(names.index, row)) for row in (a, b, labels))
+    plan = _SignedProduct(multiply, x, y, z, tuple(sizes[k] for k in names))
+    return cast(Multiply, plan), labels
 
 
 class _SignedProduct(NamedTuple):

@@ -92,7 +92,7 @@ def symmetric_entries(kernel: Kernel) -> np.ndarray | None:
     ):
         return None
     operands = (source.operand(*pair) for pair in enumerate(source.arrays))
-    modes, rows = labelled_modes(zip(operands, source.inds)), []
+    modes, rows = labelled_modes(zip(operands, source.inds)), list[Array]()
     for indices in layout.fused.rows():
         names = [layout.names[i] for i in indices]
         if is_state and all(
@@ -101,7 +101,7 @@ def symmetric_entries(kernel: Kernel) -> np.ndarray | None:
             kets = (
                 conserving([source.legs[k]]) for k in names[: len(names) // 2]
             )
-            rows.append(reduce(np.kron, kets, np.ones(1)).ravel())
+            rows.append(reduce(np.kron, [np.ones(1), *kets]).ravel())
         elif modes:
             odd = fused_parity(m.odd for k in names for m in modes[k])
             rows.append(1.0 - np.frombuffer(odd, np.uint8))

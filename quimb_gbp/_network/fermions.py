@@ -100,7 +100,7 @@ def _bonds(tensors: list[_Tensor], source: Source) -> list[_Bond]:
     for i, tensor in enumerate(tensors):
         for axis, ix in enumerate(tensor.inds):
             ends[ix].append(_End(i, axis))
-    bonds = []
+    bonds: list[tuple[Hashable, list[_End], tuple[int, ...]]] = []
     for a, b, offset in source.links:
         if a in ends:
             bonds.append((a, ends.pop(a) + ends.pop(b), offset))
@@ -213,7 +213,7 @@ def _shift(tensors: list[_Tensor], shifted: list[_Bond]) -> None:
     for i, axis in (end for ends, _ in shifted for end in ends):
         axes[i].append(axis)
     for i, own in axes.items():
-        tensor, flipped = tensors[i], set()
+        tensor, flipped = tensors[i], set[int]()
         for axis in own:
             mode = tensor.modes[axis]
             tensor.modes[axis] = mode._replace(

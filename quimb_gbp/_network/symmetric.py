@@ -91,8 +91,8 @@ def read_legs(cell: Any) -> dict[Hashable, Leg]:
                         f"{known[charge]} and {size}. They must be equal."
                     )
     return {
-        ix: Leg(symmetry, _listed(sizes[bond.get(ix, ix)]), *rest)
-        for ix, (symmetry, *rest) in first.items()
+        ix: Leg(symmetry, _listed(sizes[bond.get(ix, ix)]), dual, layout)
+        for ix, (symmetry, dual, layout) in first.items()
     }
 
 
@@ -153,7 +153,9 @@ def dense_array(x: Any, legs: Sequence[Leg]) -> Array:
 def _filled(
     shape: list[int], places: list[Any], blocks: list[np.ndarray]
 ) -> np.ndarray:
-    x = np.zeros(shape, np.result_type(*{b.dtype for b in blocks} or {float}))
+    x = np.zeros(
+        shape, np.result_type(*{b.dtype for b in blocks or [np.zeros(0)]})
+    )
     for place, block in zip(places, blocks):
         x[place] = block
     return x

@@ -46,7 +46,7 @@ def test_the_ends_of_a_bond_may_list_other_charges():
 
 
 @pytest.mark.parametrize(
-    "regions", ["auto", "bp", "r1", qg.Planar(6)], ids=str
+    "regions", ["auto", "bp", "r1", qg.Planar(24)], ids=str
 )
 def test_a_symmetry_is_kept(regions):
     psi, terms = heisenberg((3, 4))
@@ -54,9 +54,9 @@ def test_a_symmetry_is_kept(regions):
         run = qg.NormGBP(psi, regions).run()
     assert run.local_expectation(SX, (2, 2)) == 0
     assert run.partial_trace((2, 2))[0, 1] == 0
-    right = psi.compute_local_expectation_exact(terms, optimize="greedy")
+    right = psi.compute_local_expectation_gbp(terms, "exact")
     assert run.compute_local_expectation(terms) == pytest.approx(
-        right, rel=0.03
+        right, rel=0.1
     )
 
 

@@ -270,12 +270,7 @@ class Clusters(Environment):
         count = rows.shape[0]
         rows = rows.reshape(count, *axes.values())
         if self.source.modes:
-            kets = [k for k in axes if ("bra", k) in axes]
-            odd = {k: self.source.parities(k[0]) for k in kets}
-            odd = {k: odd[k if k in odd else k[1]] for k in axes}
-            rows = in_order_of(
-                rows, odd, [k for k in group.output if k in kets]
-            )
+            rows = in_order_of(rows, [*axes], [*group.output], self.source)
         return bk.einsum(rows, labels, [-1, *group.output]).reshape(count, -1)
 
     def _stitched(self, group: Group, clusters: Ragged) -> Array:

@@ -266,7 +266,9 @@ class _Shared:
             a, b, multiply = recipe
             array = multiply(self._array(a), self._array(b))
         elif recipe[1] < 0 and self._bank.kind[recipe[0]] >= 0:
-            return self._leaves.operand(*recipe, self._bank.view(recipe[0]))
+            return self._leaves.operand(
+                recipe[0], -1, self._bank.view(recipe[0])
+            )
         else:
             ids, half = np.array(recipe[:1]), recipe[1]
             array = (
@@ -274,7 +276,7 @@ class _Shared:
                 if half < 0
                 else self._leaves.halves(ids)[half]
             )
-            array = self._leaves.operand(*recipe, array)
+            array = self._leaves.operand(recipe[0], half, array)
         if self._uses[name] > 0:
             self._kept[name] = array
             self._room -= bk.size(array)

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
@@ -19,6 +20,7 @@ from ..._contract.graded import (
     fused_parity,
 )
 from ..._network.network import Network
+from ..._network.source import Source
 from .sites import BP, SiteLeaves, absorbed
 
 
@@ -82,7 +84,7 @@ def factor_modes(network: Network, layer: int) -> list[Modes]:
         network.recipe.members(source, layer).rows()
     ):
         held = by_axis(source.modes[i], source.arrays[i].shape)
-        inner, bonds = [], {}
+        inner, bonds = list[Mode](), {}
         for ix, modes in zip(source.inds[i], held):
             code = layout.index_code(source.indices.number[ix])
             if code is None:
@@ -107,19 +109,19 @@ def _shared_first(modes: Modes, kept: tuple[int, ...]) -> Signs:
 
 
 def in_order_of(
-    rows: Array, odd: dict[Hashable, bytes], wanted: Sequence[Hashable]
+    rows: Array, labels: list[Any], wanted: list[Any], source: Source
 ) -> Array:
     """Density matrices with the signs for bringing `wanted` to the front.
 
-    `rows` is on (cluster, *labels), and `odd` has the parities of each label:
-    a ket's, or ``("bra", ket)``. The kets are in the order of the matrix.
+    `rows` is on (cluster, *labels). A label is a ket's, or ``("bra", ket)``,
+    and the kets are in the order of the matrix.
     """
-    labels = list(odd)
-    kets = [k for k in labels if ("bra", k) in odd]
-    order = [labels.index(k) for k in dict.fromkeys([*wanted, *kets])]
-    modes = tuple(Mode(odd[k], False, n) for n, k in enumerate(labels))
-    bras = [labels.index(("bra", labels[n])) for n in order]
+    kets = [k for k in dict.fromkeys(wanted + labels) if ("bra", k) in labels]
+    indices = (k[0] if k in kets else k[1][0] for k in labels)
+    modes = tuple(
+        Mode(source.parities(i), False, n) for n, i in enumerate(indices)
+    )
     signs = np.ones(rows.shape[1:])
-    for side in order, bras:
-        signs = Signs.of(modes, side).on(signs)
+    for side in kets, [("bra", k) for k in kets]:
+        signs = Signs.of(modes, list(map(labels.index, side))).on(signs)
     return rows * bk.convert(signs, rows)
