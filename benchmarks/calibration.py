@@ -24,9 +24,15 @@ from quimb_gbp._front.route import Options, Route
 NETWORKS = 12
 
 
+def output_inds(tn):
+    """All but a state are summed over any open index."""
+    is_state = hasattr(tn, "site_ind_id") or isinstance(tn, qg.UnitCell)
+    return None if is_state else ()
+
+
 def default(tn, terms):
     """The default's value, what counts as far off, and if it warned."""
-    problem = read_problem(tn, terms, None, Settings())
+    problem = read_problem(tn, terms, output_inds(tn), Settings())
     source = problem.cache.source
     with warnings.catch_warnings(record=True) as seen:
         warnings.simplefilter("always")
@@ -48,7 +54,10 @@ def trial(limits, case):
     tn, terms, truth = family(rng)
     with ruling_out("exact"):
         value, far, warned = default(tn, terms)
-        found = [qg.estimate(tn, terms, max_time=t) for t in limits]
+        found = [
+            qg.estimate(tn, terms, max_time=t, output_inds=output_inds(tn))
+            for t in limits
+        ]
     if "verbose" in sys.argv:
         row(family.__name__, number, f"{truth:.6g}", *found)
     # the truth has its own rounding

@@ -67,8 +67,7 @@ def convert(x: Array, like: Array, dtype: str | None = None) -> Array:
         if backend == "jax":
             import jax
 
-            where = None if is_traced(like) else like.device
-            return jax.device_put(x, where)
+            return jax.device_put(x, _jax_place(like))
         x = ar.do("asarray", x, like=backend)
     if ar.get_dtype_name(x) == dtype:
         return x
@@ -77,6 +76,91 @@ def convert(x: Array, like: Array, dtype: str | None = None) -> Array:
     if is_boxed(x):
         return as_complex(x) if "complex" in dtype else x
     return ar.astype(x, dtype)
+
+
+def _jax_place(like: Array) -> Any:
+    """The device of `like`; if it is sharded, a copy on each of its own."""
+    import jax
+
+    if is_traced(like := detach(like)):
+        return None
+    if len(like.devices()) == 1:
+        return next(iter(like.devices()))
+    return jax.NamedSharding(like.sharding.mesh, jax.P())
+
+
+def unsharded(x: Array, like: Array) -> Array:
+    """One of jax's arrays, whole on each device of `like`."""
+    import jax
+
+    return jax.device_put(x, _jax_place(like))
+
+
+def stays(x: Array) -> bool:
+    """Whether work on `x` is done on its own device, rather than in NumPy.
+
+    jax's first CPU device is the host itself. There NumPy reads the same
+    memory, and spares each new shape its compilation.
+    """
+    backend = _family(x)
+    if backend != "jax" or is_traced(x := detach(x)):
+        return backend == "torch"
+    return any(d.platform != "cpu" or d.id for d in x.devices())
+
+
+def in_double(x: Array) -> Array:
+    """`x` in double precision: where it `stays`, if that is possible there."""
+    if is_boxed(x):
+        return x
+    if not stays(x):
+        return to_double(x)
+    if _family(x) == "jax":
+        import jax
+
+        has_double = jax.config.read("jax_enable_x64")
+    else:
+        has_double = x.device.type != "mps"
+    dtype = "complex128" if is_complex(x) else "float64"
+    return convert(x, x, dtype) if has_double else to_double(x)
+
+
+def matched(a: Array, b: Array) -> tuple[Array, Array]:
+    """Two operands on one backend and in one dtype, as torch needs them."""
+    if type(a) is type(b) and (type(a) is np.ndarray or a.dtype == b.dtype):
+        return a, b
+    like = b if _family(a) in ("numpy", "builtins") else a
+    if _family(like) == "numpy":
+        return a, b
+    dtype = promoted(like, [a, b])
+    return convert(a, like, dtype), convert(b, like, dtype)
+
+
+def matmul(*matrices: Array) -> Array:
+    """A product from left to right, in which some may be NumPy's constants."""
+    x = matrices[0]
+    for y in matrices[1:]:
+        x, y = matched(x, y)
+        x = x @ y
+    return x
+
+
+def multiply(a: Array, b: Array) -> Array:
+    """``a * b``, where one may be a NumPy constant."""
+    a, b = matched(a, b)
+    return a * b
+
+
+def overlap(a: Array, b: Array) -> complex:
+    """``sum conj(a) b``, as a constant. It is a float for real arrays."""
+    if type(a) is type(b) is np.ndarray:
+        return np.vdot(a, b)
+    a, b = matched(detach(a), detach(b))
+    return (conj(a) * b).sum().item()
+
+
+def norm(x: Array) -> float:
+    """The Frobenius norm, as a constant."""
+    return math.sqrt(overlap(x, x).real)
 
 
 def _family(x: Array) -> str:
@@ -99,8 +183,8 @@ def to_numpy(x: Array) -> np.ndarray:
     if isinstance(x, np.ndarray) or is_boxed(x):
         return np.asarray(detach(x))
     if ar.infer_backend(x) == "torch":
-        x = x.detach().resolve_conj()
-    return np.asarray(ar.to_numpy(x))
+        x = x.resolve_conj().resolve_neg()
+    return np.asarray(ar.to_numpy(detach(x)))
 
 
 def to_double(x: Array) -> np.ndarray:
@@ -123,9 +207,9 @@ def gather(x: Array, where: Array) -> Array:
 def _is_eager_jax(x: Array) -> bool:
     """Whether each operation on a new shape would be compiled on its own.
 
-    Setting up has many such operations, and they are faster on the host.
+    Setting up has many such operations, and they are faster in NumPy.
     """
-    return ar.infer_backend(x) == "jax" and not is_traced(x)
+    return ar.infer_backend(x) == "jax" and not (is_traced(x) or stays(x))
 
 
 def assign(x: Array, where: Array, values: Array) -> Array:
@@ -264,9 +348,16 @@ def einsum(x: Array, labels: Sequence[Any], output: Sequence[Any]) -> Array:
 
 
 def sparse_product(matrix: sparray, x: Array) -> Array:
-    """A constant SciPy matrix times a vector on the host."""
-    if not is_boxed(x):
+    """A constant SciPy matrix times a vector."""
+    if isinstance(x, np.ndarray):
         return matrix @ x
+    if not is_boxed(x):
+        entries = matrix.tocoo()
+        terms = multiply(entries.data, gather(x, indices(entries.col, x)))
+        sums, rows = zeros(matrix.shape[:1], terms), indices(entries.row, x)
+        if _family(x) == "jax":
+            return sums.at[rows].add(terms)
+        return sums.index_add(0, rows, terms)
     from autograd.extend import defvjp, primitive
 
     product = primitive(lambda v: matrix @ v)

@@ -74,7 +74,7 @@ def _planned(
     ordered, order = _in_place(*plan) or _transposing(*plan)
 
     def multiply(x: Array, y: Array) -> Array:
-        x, y = _shaped(x, shapes[0]), _shaped(y, shapes[1])
+        x, y = bk.matched(_shaped(x, shapes[0]), _shaped(y, shapes[1]))
         x = x.sum(x_sum) if x_sum else x
         y = y.sum(y_sum) if y_sum else y
         return ordered(y, x) if swap else ordered(x, y)

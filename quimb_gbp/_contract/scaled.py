@@ -13,7 +13,6 @@ from collections.abc import Callable, Collection, Hashable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
-import autoray as ar
 import numpy as np
 
 from .._base import backend as bk
@@ -133,12 +132,9 @@ Lift = Callable[[Array, Sequence[Hashable]], Number]
 
 
 def arithmetics(like: Array) -> list[Lift]:
-    """Ways to hold a term, from the fastest to the safest.
-
-    jax would compile every step on its own, so it works on the host too.
-    """
-    lifts: list[Lift] = [_on_host, Wide.of]
-    if ar.infer_backend(plain(like)) == "torch":
+    """Ways to hold a term, from the fastest to the safest."""
+    lifts: list[Lift] = [_in_double, Wide.of]
+    if bk.stays(plain(like)):
         lifts.insert(0, Scaled.of)
     return [partial(_lifted, lift) for lift in lifts]
 
@@ -159,7 +155,9 @@ def contract_terms(
 
     The result is ``array * exp(log)``, where the array peaks at 1.
     """
-    like = plain(terms[0][0])
+    arrays = [plain(x) for x, _ in terms]
+    like = next((x for x in arrays if type(x) is not np.ndarray), arrays[0])
+    dtype = bk.promoted(like, arrays)
     tree, leaves, axes = planned_terms(terms, output, budget)
     for lift in arithmetics(like):
         with contextlib.suppress(Underflow):
@@ -167,7 +165,7 @@ def contract_terms(
             array, log = execute(tree, numbers.__getitem__, times).onto(axes)
             break
     peak = peak_of(plain(array)) or 1.0
-    array = mapped(lambda x: bk.convert(x / peak, like), array)
+    array = mapped(lambda x: bk.convert(x / peak, like, dtype), array)
     return array, log + math.log(peak)
 
 
@@ -215,9 +213,8 @@ def times(a: Number, b: Number, keep: Collection[Hashable]) -> Number:
     return a.times(b, keep)
 
 
-def _on_host(array: Array, labels: Sequence[Hashable]) -> Scaled:
-    array = array if bk.is_boxed(array) else bk.to_double(array)
-    return Scaled.of(array, labels)
+def _in_double(array: Array, labels: Sequence[Hashable]) -> Scaled:
+    return Scaled.of(bk.in_double(array), labels)
 
 
 def distinct_axes(

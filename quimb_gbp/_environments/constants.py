@@ -3,7 +3,7 @@
 #: GMRES keeps as many vectors as fit in so many entries, within these limits.
 KRYLOV_ENTRIES, KRYLOV_VECTORS = 2**25, (20, 300)
 #: Its aim. The absolute part spares it a gradient that is all rounding error.
-GMRES_GOAL = {"rtol": 1e-9, "atol": 1e-13, "maxiter": 5}
+GMRES_RTOL, GMRES_ATOL, GMRES_RESTARTS = 1e-9, 1e-13, 5
 #: A residual beyond this, relative and absolute, makes a gradient unreliable.
 RESPONSE_RTOL, RESPONSE_ATOL = 1e-5, 1e-11
 

@@ -144,10 +144,10 @@ class Environment(ABC):
 
     def parameters(self) -> list[np.ndarray]:
         """The arrays that `varied` takes, starting with the tensors."""
-        return [np.array(bk.to_double(x)) for x in self.source.arrays]
+        return [bk.copy(bk.in_double(x)) for x in self.source.arrays]
 
     def varied(self, parameters: list[Array]) -> Environment:
-        """The same as a function of `parameters`, which autograd follows."""
+        """The same as a function of `parameters`, which may be live."""
         raise TypeError(
             "This method has no gradients of observables. Use other regions."
         )
@@ -175,7 +175,7 @@ class Environment(ABC):
         """The distribution of every index, from ``T * d log_z / dT``."""
         source, marginals = self.source, {}
         for x, dx, inds in zip(source.arrays, self.gradient(), source.inds):
-            joint = bk.to_double(x) * dx, range(x.ndim)
+            joint = bk.to_double(x) * bk.to_double(dx), range(x.ndim)
             for axis, ix in enumerate(inds):
                 marginals[ix] = onto(joint, {axis: x.shape[axis]})
         return marginals
@@ -257,19 +257,19 @@ def on_diagonal(x: np.ndarray, labels: Sequence[Hashable]) -> np.ndarray:
     if len(once) == len(labels):
         return x
     axes = [once.index(label) for label in labels]
-    full = np.zeros([x.shape[k] for k in axes], x.dtype)
-    np.einsum(full, axes, list(range(len(once))))[...] = x
-    return full
+    full = np.zeros([x.shape[k] for k in axes], bk.to_numpy(x).dtype)
+    np.einsum(full, axes, list(range(len(once))))[...] = bk.to_numpy(x)
+    return bk.convert(full, x)
 
 
 def leaf_gradients(passes: Passes, log_scale: complex) -> list[np.ndarray]:
     """``dZ/dT / exp(log_scale)`` for each tensor T, by exact contraction."""
     gradients, phase = [], cmath.exp(-1j * log_scale.imag)
     for (x, log), (_, labels) in zip(passes.environments(), passes.leaves):
-        x = bk.to_double(x)
+        x = bk.in_double(x)
         with np.errstate(over="ignore"):
             # in two halves, each of which is within range
-            half = np.exp((log - log_scale.real) / 2)
+            half = float(np.exp((log - log_scale.real) / 2))
             x = x * half * half * (phase if bk.is_complex(x) else phase.real)
         gradients.append(on_diagonal(x, labels))
     return gradients

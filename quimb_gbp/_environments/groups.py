@@ -127,7 +127,10 @@ class Groups:
             axis = source.inds[i].index(source.indices.names[index])
             x, dx = (
                 y.swapaxes(0, axis).reshape(y.shape[axis], -1)
-                for y in (bk.to_double(source.arrays[i]), gradients[i])
+                for y in (
+                    bk.to_double(source.arrays[i]),
+                    bk.to_double(gradients[i]),
+                )
             )
             matrices.append(x @ dx.T if physical else (x * dx).sum(1))
         return matrices

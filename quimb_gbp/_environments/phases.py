@@ -26,7 +26,10 @@ class Phases(Environment):
     """
 
     def __init__(
-        self, members: Sequence[Environment], walls: float, shifts: Array = 0.0
+        self,
+        members: Sequence[Environment],
+        walls: float,
+        shifts: Array = None,
     ) -> None:
         first = self._first = members[0]
         super().__init__(first.source, first.budget)
@@ -34,20 +37,23 @@ class Phases(Environment):
         self.responds, self.can_be_nudged = first.responds, first.can_be_nudged
         self._members, self._walls = members, walls
         self._logs = np.array([member.log_z() for member in members])
-        self._shifted = self._logs - self._logs.real.max() + shifts
+        self._shifted = self._logs - self._logs.real.max()
+        if shifts is not None:
+            self._shifted = (
+                bk.convert(self._shifted, shifts, "complex128") + shifts
+            )
 
     def log_z(self) -> complex:
         return complex(
-            np.log(np.exp(bk.detach(self._shifted)).sum())
+            np.log(np.exp(bk.to_numpy(self._shifted)).sum())
             + self._logs.real.max()
         )
 
     def log_corrections(self) -> Array:
         xp = bk.namespace(self._corrected)
-        return (
-            xp.log(self._corrected.sum(1) / xp.exp(self._shifted).sum())
-            + self._peaks
-        )
+        return xp.log(
+            self._corrected.sum(1) / xp.exp(self._shifted).sum()
+        ) + bk.convert(self._peaks, self._corrected)
 
     def around(self, groups: Sequence[Group]) -> list[Local]:
         each = zip(*(member.around(groups) for member in self._members))
@@ -85,12 +91,15 @@ class Phases(Environment):
         gains = self.in_users_gauge([np.ones(x.shape) for x in tensors])
         x = bk.concatenate([t.reshape(-1) for t in tensors])
         gradients = [
-            np.concatenate(
-                [(g / k).ravel() for g, k in zip(m.gradient(), gains)]
+            bk.concatenate(
+                [
+                    bk.multiply(g, 1 / k).reshape(-1)
+                    for g, k in zip(m.gradient(), gains)
+                ]
             )
             for m in self._members
         ]
-        shifts = np.array(gradients) @ (x - bk.detach(x))
+        shifts = bk.matmul(bk.stack_rows(gradients), x - bk.detach(x))
         return Phases(
             [m.varied(parameters) for m in self._members], self._walls, shifts
         )
@@ -155,25 +164,26 @@ class Phases(Environment):
     @cached_property
     def _plain(self) -> np.ndarray:
         """The weights without corrections."""
-        weights = np.exp(bk.detach(self._shifted))
+        weights = np.exp(bk.to_numpy(self._shifted))
         return weights / weights.sum()
 
     @cached_property
     def _exponents(self) -> Array:
         """``ln Z_a`` up to a constant, on (order, phase)."""
         corrections = [
-            bk.as_complex(_on_host(m.log_corrections())) for m in self._members
+            bk.convert(m.log_corrections(), self._shifted, "complex128")
+            for m in self._members
         ]
         return bk.stack_rows(corrections, mixed=True).T + self._shifted
 
     @cached_property
     def _peaks(self) -> np.ndarray:
-        return bk.detach(self._exponents).real.max(axis=1)
+        return bk.to_numpy(self._exponents).real.max(axis=1)
 
     @cached_property
     def _corrected(self) -> Array:
         return bk.namespace(self._exponents).exp(
-            self._exponents - self._peaks[:, None]
+            self._exponents - bk.convert(self._peaks[:, None], self._exponents)
         )
 
     @cached_property
@@ -195,7 +205,3 @@ def mixed(locals_: Sequence[Local], weights: Array, group: Group) -> Local:
         np.eye(weights.shape[0], dtype=np.int64),
         all(x.joined for x in locals_),
     )
-
-
-def _on_host(x: Array) -> Array:
-    return x if bk.is_boxed(x) else bk.to_double(x)

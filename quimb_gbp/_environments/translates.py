@@ -86,7 +86,7 @@ class Translates(Environment):
         """The sum over the copies of each tensor."""
         count = self._tiling.copies
         return [
-            np.sum(gradients[k : k + count], axis=0)
+            sum(gradients[k : k + count])
             for k in range(0, len(gradients), count)
         ]
 

@@ -1,4 +1,5 @@
-"""Tie a host function and its pullback into each backend's differentiation.
+"""Tie a function of numbers, and its pullback, into each backend's
+differentiation.
 
 Stopping, falling back and warning all branch on values, which traced code
 cannot do. So a compiled program holds only a call to the host for the result
@@ -17,10 +18,11 @@ import numpy as np
 
 from .._base import backend as bk
 from .._base.backend import Array
+from .._environments.adjoint import with_gradient
 
-#: From plain inputs, and whether a gradient is wanted, to a NumPy vector and
-#: its pullback. That is in jax's convention, which conjugates nothing.
-Compute = Callable[[list[Array], bool], tuple[np.ndarray, Any]]
+#: From plain inputs, and whether a gradient is wanted, to a vector and its
+#: pullback. That is in jax's convention, which conjugates nothing.
+Compute = Callable[[list[Array], bool], tuple[Array, Any]]
 
 
 def attached(
@@ -37,56 +39,21 @@ def attached(
             f"The tensors and operators mix {' and '.join(sorted(backends))} "
             "arrays that ask for gradients. Convert them to one backend."
         )
-    if backends == {"jax"}:
+    if backends == {"jax"} and not all(
+        map(bk.stays, filter(bk.is_live, inputs))
+    ):
         return _jax(inputs, compute, blank, is_scalar)
-    hook = _torch if backends == {"torch"} else _autograd
-    return hook(inputs, compute, blank.dtype.name)
+    return _at_once(inputs, compute, blank.dtype.name)
 
 
-def _once(gradient: np.ndarray, x: Array) -> Array:
-    """A gradient by `x`, whose own derivative is not finite.
-
-    The true second derivative is unknown, and must not pass for zero.
-    """
-    return bk.convert(gradient, bk.detach(x)) + (x - bk.detach(x)) ** 0.5
-
-
-def _torch(inputs: list[Array], compute: Compute, dtype: str) -> Array:
-    import torch
-
-    like = next(filter(bk.is_live, inputs))
-    y, pull = compute(list(map(bk.detach, inputs)), torch.is_grad_enabled())
-
-    class Measured(torch.autograd.Function):
-        @staticmethod
-        def forward(context: Any, *_: Array) -> Array:
-            return bk.convert(y, like, dtype)
-
-        @staticmethod
-        def backward(context: Any, g: Array) -> tuple[Array | None, ...]:
-            return tuple(
-                _once(gradient.conj(), x) if bk.is_live(x) else None
-                for gradient, x in zip(pull(bk.to_numpy(g).conj()), inputs)
-            )
-
-    return Measured.apply(*inputs)
-
-
-def _autograd(inputs: list[Array], compute: Compute, dtype: str) -> Array:
-    from autograd.extend import defvjp_argnums, primitive
-
-    y, pull = compute([bk.to_numpy(x) for x in inputs], True)
-
-    def backwards(wanted: Any, _: Any, arrays: Any, __: Any) -> Any:
-        def chosen(g: Array) -> list[Array]:
-            gradients = pull(bk.to_numpy(g))
-            return [_once(gradients[i], arrays[i]) for i in wanted]
-
-        return chosen
-
-    measured = primitive(lambda *_: bk.convert(y, y, dtype))
-    defvjp_argnums(measured, backwards)
-    return measured(*inputs)
+def _at_once(inputs: list[Array], compute: Compute, dtype: str) -> Array:
+    """For arrays that hold their numbers now."""
+    like = bk.detach(next(filter(bk.is_live, inputs)))
+    is_off = ar.infer_backend(like) == "torch" and not ar.do(
+        "is_grad_enabled", like="torch"
+    )
+    y, pull = compute(list(map(bk.detach, inputs)), not is_off)
+    return with_gradient(bk.convert(y, like, dtype), inputs, pull)
 
 
 def _jax(

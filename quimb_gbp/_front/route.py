@@ -198,7 +198,7 @@ class Route:
             check_regions(shell, options.settings)
 
         def compute(arrays: list[Array], gradient: bool) -> tuple[Array, Any]:
-            if asked.indices:
+            if asked.indices and not bk.stays(arrays[0]):
                 arrays = [bk.to_numpy(x) for x in arrays]
             plain = replace(shell, arrays=arrays[:count])
             # a compiled function runs many times, each with the whole time
@@ -211,7 +211,7 @@ class Route:
             if not asked.indices:
                 phase, log = Value.of(complex(y[0]), plain)
                 y = np.array([log, phase])
-            return bk.to_numpy(y), pullback
+            return y, pullback
 
         blank = np.zeros(length, bk.promoted(source.like, question.operators))
         return attached(inputs, compute, blank, is_scalar=not asked.indices)

@@ -119,7 +119,8 @@ class Sites:
                 if not (indices := self._at(site)):
                     raise ValueError(
                         f"{site!r} in {where!r} is not a site of the state, "
-                        "or has no physical index."
+                        "or has no physical index. To read a network with "
+                        "open indices as a flat one, pass output_inds=()."
                     )
                 places += indices
         if len(set(places)) < len(places):

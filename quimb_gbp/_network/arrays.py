@@ -39,6 +39,8 @@ def dense_arrays(
             "them to one backend, for example with tn.apply_to_arrays."
         )
     like = foreign[-1] if foreign else np.zeros(0)
+    if names == ["jax"]:
+        arrays, like = _on_common_devices(arrays)
     # a NumPy constant must not raise the precision of a torch or jax network
     dtype = _common_dtype(foreign or samples, samples)
     backends = set(map(ar.infer_backend, [like, *samples]))
@@ -47,6 +49,19 @@ def dense_arrays(
     if any(map(_is_extreme, arrays)):
         dtype = "complex128" if "complex" in dtype else "float64"
     return [bk.convert(x, like, dtype) for x in arrays]
+
+
+def _on_common_devices(arrays: list[Array]) -> tuple[list[Array], Array]:
+    """jax's arrays, whole on the devices of the most widely spread one."""
+    own = [x for x in arrays if ar.infer_backend(x) == "jax"]
+    if not (away := list(filter(bk.stays, own))):
+        return arrays, own[-1]
+    like = max(away, key=lambda x: len(bk.detach(x).devices()))
+    moved = [
+        bk.unsharded(x, like) if ar.infer_backend(x) == "jax" else x
+        for x in arrays
+    ]
+    return moved, bk.unsharded(like, like)
 
 
 def _one_of_each(arrays: list[Array]) -> list[Array]:

@@ -134,7 +134,9 @@ class Source:
         if self.is_live:
             arrays = [bk.detach(x) for x in arrays]
             is_jax = ar.infer_backend(arrays[0]) == "jax"
-            if is_jax and not any(map(bk.is_traced, arrays)):
+            if is_jax and not (
+                bk.stays(arrays[0]) or any(map(bk.is_traced, arrays))
+            ):
                 # each step of an optimisation would compile for seconds
                 arrays = [bk.to_numpy(x) for x in arrays]
         return replace(self, arrays=arrays, exponent=0.0)
@@ -170,7 +172,8 @@ class Source:
     def require_finite(self) -> None:
         """Refuse NaN and infinite entries, naming the tensor."""
         for tid, tags, array in zip(self.tids, self.tags, self.arrays):
-            if not np.isfinite(bk.to_double(array)).all():
+            array = bk.detach(array)
+            if not bk.namespace(array).isfinite(array).all():
                 raise ValueError(
                     f"Tensor {tid} (tags {list(tags)}) has NaN or infinite "
                     "entries. Mend or rescale it first."

@@ -1,4 +1,4 @@
-"""Answers with their gradients. All of this runs on the host."""
+"""Answers with their gradients."""
 
 from __future__ import annotations
 
@@ -11,6 +11,7 @@ from .._base import backend as bk
 from .._base.backend import Array
 from .._base.clock import overtime
 from .._base.errors import warn
+from .._contract.scaled import peak_of
 from .._environments.adjoint import with_pullback
 from .._environments.environment import Environment
 from .measure import local_values, log_correction
@@ -31,7 +32,7 @@ def differentiate(
             "The network contracts to zero. GBP has no gradient there, and "
             "the one returned is not the true one."
         )
-        gradients = [0 * bk.to_double(x) for x in tensors]
+        gradients = [0 * x for x in tensors]
     else:
         with overtime():
             gradients = environment.gradient()[: len(tensors)]
@@ -39,15 +40,20 @@ def differentiate(
         log, gloops, pull, doubts = _followed(environment, question, tensors)
         assert pull is not None
         with overtime():
-            gradients = [a + b for a, b in zip(gradients, pull(np.ones(1)))]
-        answer = Answer(log_z + log, gloops, doubts=doubts)
-    return answer._replace(pullback=lambda g: [g[0] * x for x in gradients])
+            gradients = [
+                a + bk.convert(b, a, bk.promoted(a, [b]))
+                for a, b in zip(gradients, pull(np.ones(1)))
+            ]
+        answer = Answer(log_z + bk.to_numpy(log), gloops, doubts=doubts)
+    return answer._replace(
+        pullback=lambda g: [bk.multiply(x, g[0]) for x in gradients]
+    )
 
 
 def _followed(
     environment: Environment, question: Question, tensors: Sequence[Array]
 ) -> Answer:
-    """Local values, or the correction to ln Z, as autograd follows them."""
+    """Local values, or the correction to ln Z, with their pullback."""
     parameters, answers = environment.parameters(), []
     count = len(parameters)
 
@@ -61,14 +67,18 @@ def _followed(
             answers.append(log_correction(varied, question.checks))
         return answers[0].values
 
-    operators = [np.array(bk.to_double(G)) for G in question.operators]
+    like = bk.convert(np.zeros(0), parameters[0], "float64")
+    operators = [
+        bk.copy(bk.convert(G, like, bk.promoted(like, [G])))
+        for G in question.operators
+    ]
     y, pull = with_pullback(values, parameters + operators)
-    units = [abs(G).max() for G in operators] or 1.0
+    units = np.array([peak_of(G) for G in operators] or [1.0])
 
     def pullback(g: np.ndarray) -> list[np.ndarray]:
         # the linear solver tells rounding error by its size, so fix the scale
-        g = bk.convert(np.asarray(g), y)
-        scale = float(abs(g * units).max()) or 1.0
+        g = bk.convert(g, y)
+        scale = peak_of(bk.multiply(g, units)) or 1.0
         pulled = pull(g / scale)
         gradients = environment.onto_tensors(pulled[:count])
         gradients = environment.in_users_gauge(gradients)[: len(tensors)]

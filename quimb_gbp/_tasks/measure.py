@@ -55,7 +55,7 @@ def local_values(environment: Environment, question: Question) -> Answer:
         found |= zip(rest, read_groups(environment, question.only(rest)))
     vectors, orders, reasons = zip(*(found[k] for k in range(count)))
     like = max(
-        vectors, key=lambda x: (bk.is_boxed(x), not isinstance(x, np.ndarray))
+        vectors, key=lambda x: (bk.is_live(x), not isinstance(x, np.ndarray))
     )
     dtype = bk.promoted(like, vectors)
     values = bk.concatenate([bk.convert(x, like, dtype) for x in vectors])

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-import autoray as ar
 import numpy as np
 
 from ..._base import backend as bk
@@ -46,8 +45,7 @@ def support_state(solution: Solution) -> State:
     if kernel.size < kernel.wiring.dense_ptr[-1]:
         return dense_state(solution)
     network = kernel.network
-    if ar.infer_backend(x) != "torch":
-        # jax would compile each step on its own, so it works on the host
+    if not bk.stays(x):
         network, x = network.on_host(), kernel.export(x).values
     return State(kernel.wiring, network, x)
 

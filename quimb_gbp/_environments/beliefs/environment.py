@@ -116,9 +116,9 @@ class Beliefs(Environment):
 
     def parameters(self) -> list[np.ndarray]:
         """The tensors, and then each layer of the factors that they make."""
-        dtype = bk.to_double(self.source.like).dtype
-        layers = (bk.to_double(stacks.data) for stacks in self.network.layers)
-        return [*super().parameters(), *(x.astype(dtype) for x in layers)]
+        tensors = super().parameters()
+        layers = (bk.convert(t.data, tensors[0]) for t in self.network.layers)
+        return [*tensors, *map(bk.copy, layers)]
 
     def varied(self, parameters: list[Array]) -> Beliefs:
         count = len(self.source.arrays)
@@ -137,7 +137,10 @@ class Beliefs(Environment):
     def in_users_gauge(self, gradients: list[np.ndarray]) -> list[np.ndarray]:
         if self.network.diagonal_gauge is None:
             return gradients
-        return [x * self.network.gain(i) for i, x in enumerate(gradients)]
+        return [
+            bk.multiply(x, self.network.gain(i))
+            for i, x in enumerate(gradients)
+        ]
 
     def sample(
         self,

@@ -30,11 +30,13 @@ def factor_gradients(solution: Solution) -> list[np.ndarray]:
     layers = kernel.environments(x)
     if gauge is not None:
         layers = gauge.pull_back(kernel.network.layers[0].holding(layers[0]))
-    layers = [bk.to_double(layer) for layer in layers]
+    layers = [bk.in_double(layer) for layer in layers]
     if not network.layout.layered and (charges := find_charges(network)):
         blocks = network.layers[0].blocks.rows()
         excess = [charges.excess(members).ravel() for members in blocks]
-        layers = [layers[0] * (abs(np.concatenate(excess)) < c.NEUTRAL)]
+        layers = [
+            bk.multiply(layers[0], abs(np.concatenate(excess)) < c.NEUTRAL)
+        ]
     return layers
 
 
@@ -51,7 +53,7 @@ def tensor_gradients(
     for layer, stacks in enumerate(network.layers):
         outside, scales = stacks.holding(by_factor[layer]), logs[layer]
         with np.errstate(over="ignore"):
-            inverses = np.exp(-scales)
+            inverses = np.exp(-scales).tolist()
         for f, members in enumerate(recipe.members(source, layer).rows()):
             if recipe.plain[f]:
                 shape = source.arrays[members[0]].shape
@@ -64,7 +66,7 @@ def tensor_gradients(
                 gradients[i] = x
     if bk.is_complex(source.like):
         return gradients
-    return [x.real for x in gradients]
+    return [x.real if bk.is_complex(x) else x for x in gradients]
 
 
 def closed_factor(
@@ -73,5 +75,5 @@ def closed_factor(
     """One layer of a factor's tensors, and then the vector `outside` them."""
     terms = network.recipe.terms(network.source, tensors)
     axes = network.recipe.axes(network.layout, factor, terms)
-    terms = [(bk.to_double(x), labels) for x, labels in terms]
+    terms = [(bk.in_double(x), labels) for x, labels in terms]
     return [*terms, (outside.reshape([*axes.values()]), [*axes])]

@@ -39,7 +39,10 @@ def _factor_beliefs(solution: Solution) -> list[np.ndarray]:
     kernel, network = solution.setup.kernel, solution.setup.network
     if solution.setup.gauge is not None or not isinstance(kernel, TableKernel):
         layers = zip(factor_gradients(solution), network.layers)
-        return [dx * bk.to_double(stacks.data) for dx, stacks in layers]
+        return [
+            bk.to_double(dx) * bk.to_double(stacks.data)
+            for dx, stacks in layers
+        ]
     level, stacks = kernel.wiring.parents, network.layers[0]
     places = np.unique(level.factors.data, return_index=True)[1]
     parents, columns = level.factors.owner[places], level.columns.take(places)
@@ -76,6 +79,7 @@ def _of_joined_tensors(
     jobs: dict[int, Job] = {}
     for f in np.flatnonzero(~recipe.plain).tolist():
         terms = closed_factor(network, f, members[f], outside[f])
+        terms = [(bk.to_double(x), labels) for x, labels in terms]
         for i in members[f].tolist():
             for k, label in zip(source.indices.legs[i], recipe.labels[i]):
                 jobs[k] = terms, {int(label): int(source.indices.size[k])}

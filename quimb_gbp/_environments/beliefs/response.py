@@ -29,7 +29,7 @@ Sweep = Callable[[Network, Array], Array]
 
 
 def varied_state(solution: Solution, network: Network) -> State:
-    """The fixed point as a function of `network`, which autograd follows."""
+    """The fixed point as a function of `network`, which may be live."""
     kernel, gauge = solution.setup.kernel, solution.setup.gauge
     if kernel.wiring.region_graph.bethe:
         # BP needs no settling where the tensors are zero
@@ -40,10 +40,11 @@ def varied_state(solution: Solution, network: Network) -> State:
         scale = np.exp(kernel.network.logs[0] - network.logs.sum(axis=0))
         network = replace(gauge, network=network).apply()
         network = network.holding([network.layers[0].scaled(scale).data])
-    x = bk.to_double(x).astype(network.like.dtype)
+    fixed = network.holding([bk.detach(t.data) for t in network.layers])
+    x = bk.convert(x, fixed.like)
     if not kernel.split:
         return State(kernel.wiring, network, x)
-    sweep = linearised_sweep(kernel.wiring, network.on_host(), x)
+    sweep = linearised_sweep(kernel.wiring, fixed, x)
 
     def step(state: Array, layers: list[Array]) -> Array:
         return sweep(network.holding(list(layers)), state)
@@ -52,14 +53,15 @@ def varied_state(solution: Solution, network: Network) -> State:
     return State(kernel.wiring, network, x)
 
 
-def linearised_sweep(wiring: Wiring, network: Network, x: np.ndarray) -> Sweep:
-    """A map of states that is right to first order around `x`."""
+def linearised_sweep(wiring: Wiring, network: Network, state: Array) -> Sweep:
+    """A map of states that is right to first order around this one."""
+    x = bk.to_numpy(state)
     rows = Ragged(wiring.dense_ptr, x)
     cavities = _cavities(wiring, network, rows)
     if wiring.region_graph.bethe:
         update = _products(wiring, rows)
     else:
-        update = _ratios(wiring, rows, cavities(network, x))
+        update = _ratios(wiring, rows, bk.to_numpy(cavities(network, state)))
     # the overlap of each message with the given one stays as it is
     dual = x.conj() / rows.spread(bk.nonzero(rows.reduce(np.add, abs(x) ** 2)))
     entries = np.arange(len(x))
@@ -136,9 +138,12 @@ def _ratios(
     pull = held * (x[split:] != 0) / bk.nonzero(x[split:])
 
     def update(cavities: Array, state: Array) -> Array:
-        change = (cavities - known) * inverse
-        total = bk.sparse_product(summed, change) + (state - x)[split:] * pull
-        mean = total / root
-        return x * (1 + bk.concatenate([mean[entry] - change, mean]))
+        old, before = bk.convert(x, state), bk.convert(known, state)
+        change = bk.multiply(cavities - before, inverse)
+        total = bk.sparse_product(summed, change) + bk.multiply(
+            (state - old)[split:], pull
+        )
+        mean = bk.multiply(total, 1 / root)
+        return old * (1 + bk.concatenate([mean[entry] - change, mean]))
 
     return update

@@ -102,9 +102,10 @@ def varied_end(source: Source, end: np.ndarray, side: int) -> Array:
 
     def step(vector: Array, arrays: list[Array]) -> Array:
         image = transferred(source, arrays, vector, side)[0].reshape(-1)
-        return image / (image * end.conj().ravel()).sum()
+        return image / bk.multiply(image, end.conj().ravel()).sum()
 
-    vector = end.ravel().astype(np.result_type(end, source.like.dtype))
+    like = bk.detach(source.like)
+    vector = bk.convert(end.ravel(), like, bk.promoted(like, [end]))
     return fixed_point(step, source.arrays, vector).reshape(end.shape)
 
 

@@ -61,7 +61,7 @@ def environments(
     for t, site, b in zip(top, row, bottom):
         lefts.append(x)
         y = _column(x, t, site, left, up)
-        x, scale = _in_range(y @ b.reshape(y.shape[1], -1))
+        x, scale = _in_range(bk.matmul(y, b.reshape(y.shape[1], -1)))
         log += scale
     return lefts, log + _log(x)
 
@@ -69,7 +69,7 @@ def environments(
 def _column(x: Array, top: Array, site: Site, left: int, up: int) -> Array:
     """`absorb` on matrices: ``x[(l, a), n]`` gives ``y[(r, b), (n, d)]``."""
     y = absorb(x.reshape(-1, len(top), x.shape[-1]), top, site, left, up)
-    return y.transpose([1, 2, 0]).reshape(y.shape[1], -1)
+    return transposed(y, [1, 2, 0]).reshape(y.shape[1], -1)
 
 
 def _in_range(x: Array) -> tuple[Array, float]:
@@ -92,10 +92,10 @@ def _fitted(
         check_time()
         lefts.append(x)
         y = _column(x, t, site, left, up)
-        image = y.T @ rest.reshape(len(y), -1)
+        image = bk.matmul(y.T, rest.reshape(len(y), -1))
         basis = _orthonormal(image)
         fit.append(basis.reshape(x.shape[-1], -1, basis.shape[1]))
-        x, scale = _in_range(y @ bk.conj(basis))
+        x, scale = _in_range(bk.matmul(y, bk.conj(basis)))
         log += scale
     # the last tensor keeps the state's phase, or vanishes with it
     fit[-1] = normalised(image)[0].reshape(*fit[-1].shape[:2], -1)
@@ -108,15 +108,16 @@ def _orthonormal(matrix: Array) -> Array:
     ``dQ = (1 - Q Q^H) dY R^-1`` has no gaps of singular values in it, so equal
     ones do no harm.
     """
-    plain = bk.to_numpy(matrix)
-    factor, expand = _QR[plain.dtype.kind]
-    packed, reflectors = factor(plain)[:2]
-    q = expand(packed[:, : len(reflectors)], reflectors)[0]
-    if plain is matrix or q.shape[0] == q.shape[1]:
+    if type(plain := bk.detach(matrix)) is np.ndarray:
+        factor, expand = _QR[plain.dtype.kind]
+        packed, reflectors = factor(plain)[:2]
+        q = expand(packed[:, : len(reflectors)], reflectors)[0]
+    else:
+        q = bk.namespace(plain).linalg.qr(plain)[0]
+    if not bk.is_live(matrix) or q.shape[0] == q.shape[1]:
         return q
-    change = (matrix - plain) @ np.linalg.pinv(
-        q.conj().T @ plain, c.WEIGHTLESS
-    )
+    pinv = bk.namespace(plain).linalg.pinv
+    change = (matrix - plain) @ pinv(q.conj().T @ plain, rtol=c.WEIGHTLESS)
     return q + change - q @ (q.conj().T @ change)
 
 
@@ -145,12 +146,14 @@ def overlap(top: BoundaryState, bottom: BoundaryState) -> complex:
     """``ln <top|bottom>``, for states that run in opposite directions."""
     x, log = np.ones((1, 1)), 0.0
     for t, b in zip(top, bottom[::-1]):
-        y = (x @ t.reshape(len(t), -1)).reshape(-1, t.shape[2])
-        x, scale = normalised(b.transpose(0, 2, 1).reshape(len(b), -1) @ y)
+        y = bk.matmul(x, t.reshape(len(t), -1)).reshape(-1, t.shape[2])
+        x, scale = normalised(
+            bk.matmul(transposed(b, [0, 2, 1]).reshape(len(b), -1), y)
+        )
         log += scale
     return log + _log(x)
 
 
 def _log(x: Array) -> complex:
-    value = complex(bk.to_numpy(x).sum())
+    value = complex(bk.detach(x).sum())
     return cmath.log(value) if value else complex(-math.inf)

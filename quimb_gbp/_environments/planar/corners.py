@@ -17,7 +17,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import cached_property, reduce
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -87,8 +87,8 @@ class Corners:
         for k, point in keys:
             onto, below = projectors[k, point].onto, neighbour(point, k + 2)
             back = projectors[key(k - 1, below)].back
-            corners[key(k, neighbour(below, k + 1))] = (
-                back @ quadrants[k, point] @ onto
+            corners[key(k, neighbour(below, k + 1))] = bk.matmul(
+                back, quadrants[k, point], onto
             )
             back = projectors[key(k, neighbour(point, k - 1))].back
             edges[key(k, below)] = self._grown_edge(k, point, back, onto)
@@ -129,7 +129,24 @@ class Corners:
     def on(self, lattice: Lattice) -> Corners:
         """The same around other sites, as a start."""
         start = self if lattice.is_isotropic else self.in_all_directions()
-        return replace(start, grid=lattice.grid, sites=lattice.sites)
+        # the messages of a run may start one on another backend
+        moved = partial(_like, next(iter(lattice.sites.values())).layers[0])
+        projectors = {
+            k: Projector(*map(moved, p[:-1]), p.dropped)
+            for k, p in start.projectors.items()
+        }
+        corners, edges = (
+            {k: moved(x) for k, x in d.items()}
+            for d in (start.corners, start.edges)
+        )
+        return replace(
+            start,
+            grid=lattice.grid,
+            sites=lattice.sites,
+            corners=corners,
+            edges=edges,
+            projectors=projectors,
+        )
 
     def differs_from(self, other: Corners) -> bool:
         """Whether the two are in different phases."""
@@ -156,23 +173,35 @@ class Corners:
                 self.edges[self.key(k, point)] for k in (NORTH, SOUTH)
             )
             y = absorb(
-                west.transpose(1, 2, 0), top, self.sites[point], WEST, NORTH
+                transposed(west, [1, 2, 0]),
+                top,
+                self.sites[point],
+                WEST,
+                NORTH,
             )
-            y = (y @ bottom.transpose(1, 2, 0)).sum(0)
-            values.append(y.ravel() @ east.transpose(1, 0, 2).ravel())
+            y = (y @ transposed(bottom, [1, 2, 0])).sum(0)
+            values.append(
+                complex(
+                    (y * transposed(east, [1, 0, 2]).reshape(y.shape)).sum()
+                )
+            )
             for k in (EAST, SOUTH):
                 halves = (
                     self.half(k, point),
                     self.half(k + 2, neighbour(point, k)),
                 )
-                inverses.append((halves[0] * halves[1].T).sum())
-                norms = math.prod(map(np.linalg.norm, halves))
+                inverses.append(
+                    complex(
+                        (halves[0] * transposed(halves[1], [2, 1, 0])).sum()
+                    )
+                )
+                norms = math.prod(map(bk.norm, halves))
                 cosines.append(abs(inverses[-1]) / (norms or 1.0))
             ring, at = [], neighbour(neighbour(point, EAST), SOUTH)
             for k in range(4):
                 ring.append(self.corners[self.key(k, at)])
                 at = neighbour(at, k - 1)
-            values.append(np.trace(reduce(np.matmul, ring)))
+            values.append(complex(bk.matmul(*ring).trace()))
         if not all(values):
             return complex(-math.inf)
         # halves that are orthogonal, within their own error, are of two phases
@@ -247,6 +276,10 @@ class Corners:
         return transposed(onto.T @ y, [2, 0, 1])
 
 
+def _like(site: Array, x: Array) -> Array:
+    return bk.convert(x, site, bk.promoted(site, [x]))
+
+
 def _as_site(edge: Array, outwards: int) -> Site:
     """An edge as a site, which has no bond in the direction `outwards`."""
     # clockwise from there come its far end, its bond and its near end
@@ -260,10 +293,10 @@ def _rescaled(x: Array, old: Array) -> Array:
     """`x` with norm 1 and the phase of `old`, also as `x` varies."""
     unit = normalised(bk.detach(x))[0]
     if unit.shape == old.shape:
-        unit = unit * bk.phase(np.vdot(unit, bk.detach(old)))
-    return x / (unit.conj() * x).sum() if bk.is_boxed(x) else unit
+        unit = unit * bk.phase(bk.overlap(unit, old))
+    return x / (unit.conj() * x).sum() if bk.is_live(x) else unit
 
 
 def distance(a: np.ndarray, b: np.ndarray) -> float:
     """That between two matrices of norm 1, whatever their phases."""
-    return float(np.linalg.norm(a * bk.phase(np.vdot(a, b)) - b))
+    return bk.norm(a * bk.phase(bk.overlap(a, b)) - b)

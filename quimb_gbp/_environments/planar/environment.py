@@ -94,8 +94,8 @@ class Plane(Environment):
             )
             return sum(x.sum() / bk.detach(x).sum() for x, _, _ in closed)
 
-        total, pull = with_pullback(log_z, self.parameters())
-        return pull(np.ones_like(total))
+        _, pull = with_pullback(log_z, self.parameters())
+        return pull(np.ones(()))
 
     def _rebuilt(self, tensors: list[Array]) -> Lattice:
         """The lattice of other tensors, in the same gauge."""

@@ -37,7 +37,6 @@ from ..._contract.graded import (
     bosonic,
     by_axis,
     labelled_modes,
-    plain,
 )
 from ..._contract.product import Term
 from ..._contract.scaled import contract_terms
@@ -75,7 +74,7 @@ class FermionicLattice(Lattice):
         arrays: dict[Point, dict[int, Array]] = defaultdict(dict)
         for place, (x, _) in group.inside.items():
             point = grid.nearest(self.point_of(place), first)
-            arrays[point][place[0]] = x if bk.is_boxed(x) else bk.to_double(x)
+            arrays[point][place[0]] = bk.in_double(x)
         extra: dict[Point, _Wiring] = defaultdict(_Wiring)
         axes: dict[Point, dict[Hashable, int]] = defaultdict(dict)
         cuts: dict[Point, set[Hashable]] = defaultdict(set)
@@ -164,9 +163,7 @@ class FermionicLattice(Lattice):
                 )
         ports = sorted(own.ports + extra.ports, key=lambda port: port[:2])
         output = {port.label: len(port.mode.odd) for port in ports} | axes
-        dtype = bk.promoted(np.zeros(0), [plain(x) for x, _ in terms])
-        terms.insert(0, (np.ones((), dtype), []))
-        x, log = contract_terms(terms, output)
+        x, log = contract_terms(terms or [(np.ones(()), [])], output)
         sizes = [
             math.prod(len(p.mode.odd) for p in ports if p.side == k)
             for k in range(4)

@@ -14,7 +14,7 @@ import numpy as np
 from ..._base import backend as bk
 from ..._base.backend import Array
 from ..._base.ragged import Ragged
-from ..._contract.product import Term
+from ..._contract.product import Term, transposed
 from ..._network.frobenius import Balance, balancing
 from ..._network.layout import Layout
 from ..._network.merge import Job, merge_all
@@ -44,9 +44,7 @@ class Lattice:
         self.groups, layout = Groups(source, grid.layout), grid.layout
         self._number = {point: i for i, point in enumerate(grid.points)}
         self._tensors = Ragged.groups(source.factor).rows()
-        self._arrays = [
-            x if bk.is_boxed(x) else bk.to_double(x) for x in source.arrays
-        ]
+        self._arrays = list(map(bk.in_double, source.arrays))
         self._fused = _fused_indices(source, layout)
         layers = self._layers()
         self.gauges = gauges or [self._gauge(x) for x, _ in layers]
@@ -61,7 +59,7 @@ class Lattice:
     def is_isotropic(self) -> bool:
         """Whether it has one site, which a quarter turn leaves as it is."""
         site, *others = self.sites.values()
-        pairs = ((x, x.transpose(1, 2, 3, 0, 4, 5)) for x in site.layers)
+        pairs = ((x, transposed(x, [1, 2, 3, 0, 4, 5])) for x in site.layers)
         return not others and all(
             x.shape == y.shape and abs(x - y).max() < c.ISOTROPIC
             for x, y in pairs
@@ -113,7 +111,7 @@ class Lattice:
                 term: Term = self._arrays[i], self.groups.tensor(place)[1]
                 if place in changes:
                     (x, labels), axes = changes[place]
-                    term = x if bk.is_boxed(x) else bk.to_double(x), labels
+                    term = bk.in_double(x), labels
                     opened[layer] |= axes
                 terms[layer].append(term)
         bonds: list[list[dict[Hashable, int]]] = [
@@ -166,12 +164,15 @@ class Lattice:
 
     def _site(self, point: Point, arrays: list[Array]) -> tuple[Site, float]:
         """The layers in their gauge, and the log of the scale taken out."""
+        like = bk.detach(self._arrays[0])
         first, layers, log = 4 * self._number[point], [], 0.0
         for x, gauge in zip(arrays, self.gauges):
+            # a site that only carries lines is made of constants
+            x = bk.convert(x, like, bk.promoted(like, [x]))
             for k in range(4) if gauge else ():
                 shape, matrix = x.shape, gauge.of(first + k)  # type: ignore[union-attr]
                 x = x.reshape(math.prod(shape[:k]), len(matrix), -1)
-                x = (matrix @ x).reshape(shape)
+                x = bk.matmul(matrix, x).reshape(shape)
             peak = float(abs(bk.detach(x)).max()) or 1.0
             layers.append(x / peak)
             log += math.log(peak)

@@ -8,9 +8,9 @@ triplets ``A B ~ U S V^H``, the bond between the halves is cut down to::
 
 from __future__ import annotations
 
-from functools import reduce
 from typing import NamedTuple
 
+import autoray as ar
 import numpy as np
 import scipy.linalg
 
@@ -46,45 +46,49 @@ def projector(
     `last` sweep, so that they converge together with the corners.
     """
     rows, width = len(ring[0]), bond + c.SPARE_VECTORS
+    xp = bk.namespace(ring[0])
     if rows <= 2 * width:
-        u, s, vh = _svd(reduce(np.matmul, ring))
+        u, s, vh = _svd(bk.matmul(*ring))
     else:
         v = np.random.default_rng(0).normal(size=(rows, width))
         warm = last is not None and last.vectors.shape == v.shape
         v = last.vectors if last and warm else v
         for _ in range(1 if warm else 2):
-            q = np.linalg.qr(_times(ring, v))[0]
-            v, s, uh = _svd(reduce(np.matmul, ring, q.conj().T).conj().T)
+            q = xp.linalg.qr(_times(ring, v))[0]
+            v, s, uh = _svd(bk.matmul(q.conj().T, *ring).conj().T)
         u, vh = q @ uh.conj().T, v.conj().T
     v = vh[:width].conj().T
     had = last.onto.shape[1] if last else 0
+    values = bk.to_numpy(s)
     floor = np.where(np.arange(len(s)) < had, cutoff / c.HYSTERESIS, cutoff)
-    rank = int(np.clip((s > floor * s[0]).sum(), 1, bond))
+    rank = int(np.clip((values > floor * values[0]).sum(), 1, bond))
     plane = (u[:, :width] * s[:width]).reshape(size, -1) @ v.conj().reshape(
         size, -1
     ).T
     root = bk.nonzero(s[:rank]) ** -0.5
     onto = _times(ring[2:], v[:, :rank]) * root
-    back = reduce(np.matmul, ring[:2], (u[:, :rank] * root).conj().T)
-    dropped = float(s[rank] / s[0]) if rank < len(s) and s[0] else 0.0
+    back = bk.matmul((u[:, :rank] * root).conj().T, *ring[:2])
+    dropped = (
+        float(values[rank] / values[0]) if rank < len(s) and values[0] else 0.0
+    )
     return Projector(
         *_aligned(onto, back, last), v, normalised(plane)[0], dropped
     )
 
 
 def linearised(ring: list[Array], last: Projector) -> Projector:
-    """The projector to first order in quadrants that autograd follows.
+    """The projector to first order in quadrants that are live.
 
     U and V move only out of their spans, and S is then no longer diagonal. So
     only the gaps between kept and dropped singular values are divided by, and
     equal values that are kept do no harm.
     """
-    u, s, vh = _svd(reduce(np.matmul, map(bk.detach, ring)))
+    u, s, vh = _svd(bk.matmul(*map(bk.detach, ring)))
     rank, v = last.onto.shape[1], vh.conj().T
-    s = np.maximum(s, c.CUTOFF * s[0] / 100)
+    s = s.clip(c.CUTOFF * float(s[0]) / 100)
     kept, dropped = s[:rank], s[rank:, None]
     image = _times(ring, v[:, :rank])
-    source = reduce(lambda x, y: x @ y, ring, u[:, :rank].conj().T)
+    source = bk.matmul(u[:, :rank].conj().T, *ring)
     d_image, d_source = (x - bk.detach(x) for x in (image, source))
     a = u[:, rank:].conj().T @ d_image
     b = bk.conj(d_source @ v[:, rank:]).T
@@ -93,10 +97,11 @@ def linearised(ring: list[Array], last: Projector) -> Projector:
     u1 = u[:, :rank] + u[:, rank:] @ ((a * kept + b * dropped) * inverse)
     v1 = v[:, :rank] + v[:, rank:] @ ((b * kept + a * dropped) * inverse)
     # S^(-1/2), from the Sylvester equation of a square root
-    root = np.sqrt(kept)
+    root = kept**0.5
     d_s = u[:, :rank].conj().T @ d_image
-    scale = np.diag(1 / root) - d_s / (
-        np.outer(root, root) * np.add.outer(root, root)
+    column = root[:, None]
+    scale = bk.multiply(np.eye(rank), 1 / root) - d_s / (
+        column * root * (column + root)
     )
     onto = _times(ring[2:], v1) @ scale
     back = scale @ bk.conj(u1).T @ ring[0] @ ring[1]
@@ -124,12 +129,14 @@ def _aligned(
 
 def _times(matrices: list[Array], x: Array) -> Array:
     for matrix in matrices[::-1]:
-        x = matrix @ x
+        x = bk.matmul(matrix, x)
     return x
 
 
 def _svd(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """An SVD, by LAPACK's slow routine if its fast one fails."""
+    if type(matrix) is not np.ndarray:
+        return ar.do("linalg.svd", matrix)
     try:
         return np.linalg.svd(matrix, full_matrices=False)
     except np.linalg.LinAlgError:

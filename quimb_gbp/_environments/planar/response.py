@@ -18,7 +18,7 @@ from .site import Site
 
 
 def varied_corners(settled: Corners, sites: dict[Point, Site]) -> Corners:
-    """The fixed point of a sweep, on `sites` that autograd follows.
+    """The fixed point of a sweep, on `sites` that are live.
 
     Its derivative is one linear solve, whatever the sweeps that found it.
     """
@@ -41,15 +41,15 @@ def varied_corners(settled: Corners, sites: dict[Point, Site]) -> Corners:
             edges=dict(zip(keys, parts[count:])),
         )
 
-    def step(x: Array, data: Array) -> Array:
-        after = holding(x, data).swept(
+    def step(x: Array, data: list[Array]) -> Array:
+        after = holding(x, *data).swept(
             lambda key, ring, _: linearised(ring, now.projectors[key])
         )
         return _joined([*after.corners.values(), *after.edges.values()])
 
     data = _joined(layers)
-    x = _joined(state).astype(np.result_type(data.dtype, *state))
-    return holding(fixed_point(step, data, x), data)
+    x = bk.convert(_joined(state), bk.detach(data), bk.promoted(data, state))
+    return holding(fixed_point(step, [data], x), data)
 
 
 def _repeating(now: Corners) -> Corners:
@@ -70,7 +70,7 @@ def _joined(arrays: list[Array]) -> Array:
 
 
 def _split(x: Array, shapes: list[tuple[int, ...]]) -> list[Array]:
-    ends = np.cumsum([0, *map(math.prod, shapes)])
+    ends = np.cumsum([0, *map(math.prod, shapes)]).tolist()
     return [
         x[a:b].reshape(shape) for a, b, shape in zip(ends, ends[1:], shapes)
     ]

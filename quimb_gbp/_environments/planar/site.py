@@ -5,8 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 
-import numpy as np
-
 from ..._base import backend as bk
 from ..._base.backend import Array
 from ..._contract.product import transposed
@@ -30,7 +28,7 @@ class Site:
         self.shape = tuple(map(math.prod, zip(*shapes)))[:5]
         if len(layers) == 2 and math.prod(self.shape) <= c.JOINED_UP_TO:
             ket, bra = (x.reshape(-1, x.shape[-1]) for x in layers)
-            both = (ket @ bra.T).reshape(shapes[0][:5] + shapes[1][:5])
+            both = bk.matmul(ket, bra.T).reshape(shapes[0][:5] + shapes[1][:5])
             both = transposed(both, [0, 5, 1, 6, 2, 7, 3, 8, 4, 9])
             layers = [both.reshape(*self.shape, 1)]
         self.layers = list(layers)
@@ -52,12 +50,16 @@ class Site:
         shape = sizes[down], sizes[4], sizes[right], -1
         matrices = self._matrices.get((left, up)) or self._turned(left, up)
         if len(matrices) == 1:
-            y = matrices[0] @ x.reshape(sizes[left] * sizes[up], -1)
+            y = bk.matmul(matrices[0], x.reshape(sizes[left] * sizes[up], -1))
             return y.reshape(shape)
         (ket, bra), (kets, bras) = matrices, (t.shape for t in self.layers)
         x = x.reshape(kets[left], bras[left], kets[up], bras[up], -1)
-        x = ket @ transposed(x, [0, 2, 1, 3, 4]).reshape(ket.shape[1], -1)
-        y = bra @ x.reshape(ket.shape[0] // kets[5], bra.shape[1], -1)
+        x = bk.matmul(
+            ket, transposed(x, [0, 2, 1, 3, 4]).reshape(ket.shape[1], -1)
+        )
+        y = bk.matmul(
+            bra, x.reshape(ket.shape[0] // kets[5], bra.shape[1], -1)
+        )
         y = y.reshape(
             *(s[k] for s in (kets, bras) for k in (down, 4, right)), -1
         )
@@ -69,8 +71,8 @@ class Site:
         axes, matrices = [up ^ 2, 4, left ^ 2, 5, left, up], []
         for k, x in enumerate(self.layers):
             columns = x.shape[left] * x.shape[up] * (x.shape[5] if k else 1)
-            matrices.append(x.transpose(axes).reshape(-1, columns))
-        if matrices[0].size <= c.KEPT_UP_TO:
+            matrices.append(transposed(x, axes).reshape(-1, columns))
+        if bk.size(matrices[0]) <= c.KEPT_UP_TO:
             self._matrices[left, up] = matrices
         return matrices
 
@@ -87,14 +89,13 @@ def absorb(x: Array, top: Array, site: Site, left: int, up: int) -> Array:
                 d                is open on `top`.
     """
     (a, bond, b), n, right = top.shape, x.shape[2], site.shape[left ^ 2]
-    y = site.apply(top.reshape(a, -1).T @ x, left, up)
+    y = site.apply(bk.matmul(top.reshape(a, -1).T, x), left, up)
     if (carried := bond // site.shape[up]) > 1:
         y = transposed(y.reshape(-1, right, carried, b * n), [0, 2, 1, 3])
     return y.reshape(-1, right * b, n)
 
 
 def normalised(x: Array) -> tuple[Array, float]:
-    """`x` over its norm, a constant to autograd, and that norm's log."""
-    plain = bk.detach(x)
-    norm = math.sqrt(np.vdot(plain, plain).real)
+    """`x` over its norm, which is a constant, and that norm's log."""
+    norm = bk.norm(x)
     return (x / norm, math.log(norm)) if norm else (x, -math.inf)

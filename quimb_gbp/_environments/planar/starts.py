@@ -42,7 +42,7 @@ def starts(lattice: Lattice, seed: int | None) -> list[Corners]:
         _vectors(lattice, leaning),
     )
     early = _bp(lattice, plain, c.EARLY_SWEEPS)
-    phases = {k: bk.phase(np.vdot(push[k], early[k])) for k in push}
+    phases = {k: bk.phase(bk.overlap(push[k], early[k])) for k in push}
     options = [{k: early[k] + c.PUSH * phases[k] * push[k] for k in push}]
     options += [_vectors(lattice, partial(random, salt)) for salt in salts[1:]]
     distinct: list[Vectors] = []
@@ -62,7 +62,7 @@ def _as_corners(lattice: Lattice, vectors: Vectors) -> Corners:
         distance(first, x) < c.DISTINCT for _, x in others
     ):
         vectors = {key: first}
-    corners = dict.fromkeys(vectors, np.ones((1, 1)))
+    corners = dict.fromkeys(vectors, bk.convert(np.ones((1, 1)), first))
     edges = {k: x[None, :, None] for k, x in vectors.items()}
     return Corners(lattice.grid, lattice.sites, corners, edges)
 
@@ -84,7 +84,9 @@ def _vectors(
                     if matrix
                     else np.outer(x[: sizes[0]], x[: sizes[1]])
                 )
-            vectors[k, point] = normalised(x.ravel())[0]
+            vectors[k, point] = bk.convert(
+                normalised(x.ravel())[0], site.layers[0]
+            )
     return vectors
 
 
@@ -95,11 +97,11 @@ def _bp(lattice: Lattice, vectors: Vectors, sweeps: int) -> Vectors:
         check_time()
         for up, point in vectors:
             left, right = (up + 3) % 4, (up + 1) % 4
-            x = np.outer(vectors[left, point], vectors[up, point])
+            x = vectors[left, point][:, None] * vectors[up, point]
             y = lattice.sites[point].apply(x, left, up)[:, 0, :, 0]
             below = up, lattice.grid.wrap(neighbour(point, up + 2))[0]
             new, old = normalised(y @ vectors[right, point])[0], vectors[below]
             vectors[below] = normalised(
-                2 * new * bk.phase(np.vdot(new, old)) + old
+                2 * new * bk.phase(bk.overlap(new, old)) + old
             )[0]
     return vectors

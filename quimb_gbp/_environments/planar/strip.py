@@ -101,7 +101,7 @@ class Strip:
         need = ends * max(widths) * left * right if absorbs else exact
         budget.require(
             "These sites or indices",
-            bytes_for(WORKSPACE * need, self.top[0]),
+            bytes_for(WORKSPACE * need, self.rows[0][0].layers[0]),
             FEWER_SITES,
         )
         if absorbs:

@@ -7,6 +7,7 @@ import math
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, eigs
 
+from ..._base import backend as bk
 from ..._base.clock import check_time
 from ..._base.ragged import Floats
 from ..._regions.grid import neighbour
@@ -21,7 +22,10 @@ def gaps(corners: Corners, up: int, length: int) -> Floats:
     row = [neighbour((0, 0), up + 1, k) for k in range(length)]
     # the edges that meet on the bond above each point
     keys = (((up, p), (up + 2, neighbour(p, up))) for p in row)
-    pairs = [[corners.edges[corners.key(*k)] for k in pair] for pair in keys]
+    pairs = [
+        [bk.to_numpy(corners.edges[corners.key(*k)]) for k in pair]
+        for pair in keys
+    ]
     size = len(pairs[0][0]) * pairs[0][1].shape[2]
 
     # edges have norm 1, so a long row would underflow without these
