@@ -343,7 +343,7 @@ class GBP:
         require_no_fermions(source)
         if source.is_live:
             warn("marginals() has no gradient. Use marginal(ix), which has.")
-        vectors, like = environment.marginals(), self._run.cache.source.like
+        vectors, like = environment.marginals(), bk.detach(source.like)
         return {k: bk.convert(vectors[k], like) for k in source.indices.names}
 
     def sample(
@@ -403,7 +403,9 @@ class GBP:
             raise ValueError(f"No tensor has all of the tags {tags!r}.")
         array, places = self._environment.without(sorted(chosen))
         names = [layout.name_at(layout.names[i], cell) for i, cell in places]
-        return qtn.Tensor(array, names)
+        return qtn.Tensor(
+            bk.convert(array, bk.detach(self._source.like)), names
+        )
 
     def plot(self, ax: Any = None) -> tuple[Any, Any]:
         """Plot the residual of each sweep, with one colour for each fall-back.

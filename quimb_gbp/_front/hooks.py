@@ -25,6 +25,31 @@ from .._environments.adjoint import with_gradient
 Compute = Callable[[list[Array], bool], tuple[Array, Any]]
 
 
+_NO_GRADIENT = (
+    "The result cannot be differentiated by {} arrays. Use torch, jax or "
+    "autograd for gradients."
+)
+
+
+def without_gradient(y: Array, inputs: list[Array]) -> Array:
+    """A constant `y`, such that asking mlx for its gradient is an error.
+
+    Its arrays do not show whether a gradient is wanted, and would get zeros.
+    """
+    own = [x for x in inputs if ar.infer_backend(x) == "mlx"]
+    if not own:
+        return y
+    import mlx.core as mx
+
+    def refuse(*_: Any) -> None:
+        raise TypeError(_NO_GRADIENT.format("mlx"))
+
+    zero = mx.custom_function(lambda *_: mx.zeros(()))
+    zero.vjp(refuse)
+    zero.jvp(refuse)
+    return zero(*own) + (y.item() if isinstance(y, np.generic) else y)
+
+
 def attached(
     inputs: list[Array], compute: Compute, blank: np.ndarray, is_scalar: bool
 ) -> Array:
@@ -39,6 +64,8 @@ def attached(
             f"The tensors and operators mix {' and '.join(sorted(backends))} "
             "arrays that ask for gradients. Convert them to one backend."
         )
+    if unknown := backends - {"torch", "jax", "autograd"}:
+        raise TypeError(_NO_GRADIENT.format(*unknown))
     if backends == {"jax"} and not all(
         map(bk.stays, filter(bk.is_live, inputs))
     ):

@@ -118,7 +118,7 @@ def norm_gbp(
     if squared:
         value = Value(value.phase, 2 * value.log)
         source = replace(source, exponent=2 * source.exponent)
-    return value.scalar(source, 0.5, strip_exponent)
+    return route.tied(value.scalar(source, 0.5, strip_exponent))
 
 
 def partial_trace_gbp(

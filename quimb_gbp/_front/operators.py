@@ -27,7 +27,9 @@ def checked(
 ) -> Array:
     """An operator as a dense array of this shape."""
     G = densify() if (densify := densifier(G)) else G
-    if ar.infer_backend(G) not in ("torch", "jax", "autograd"):
+    if ar.infer_backend(G) in ("numpy", "builtins", "quimb") or not hasattr(
+        G, "reshape"
+    ):
         G = np.asarray(G)
         if G.dtype.kind not in "fciub":
             raise TypeError(

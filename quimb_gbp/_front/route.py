@@ -30,7 +30,7 @@ from .._tasks.differentiate import differentiate
 from .._tasks.measure import measure
 from .._tasks.question import Answer, Question
 from .._tasks.value import Value
-from .hooks import attached
+from .hooks import attached, without_gradient
 from .region_graph import as_request
 from .terms import sizes_of
 
@@ -91,7 +91,14 @@ class Route:
 
     def value(self, strip_exponent: bool = False) -> Any:
         """Z, as a scalar of the backend."""
-        return self.log_z().scalar(self.source, 1, strip_exponent)
+        return self.tied(self.log_z().scalar(self.source, 1, strip_exponent))
+
+    def tied(self, value: Any) -> Any:
+        """A value, or its two parts, unless a gradient would be wrong."""
+        tie = partial(without_gradient, inputs=self.source.arrays)
+        return (
+            tuple(map(tie, value)) if isinstance(value, tuple) else tie(value)
+        )
 
     def log_z(self) -> Value:
         """Z without the network's exponent, as its phase and its logarithm."""
@@ -113,7 +120,8 @@ class Route:
             entries = sum(n * n if question.physical else n for n in sides)
             return self._attached(question, len(question.operators) or entries)
         dtype = bk.promoted(source.like, question.operators)
-        return bk.convert(self.answer(question).values, source.like, dtype)
+        values = bk.convert(self.answer(question).values, source.like, dtype)
+        return without_gradient(values, [*source.arrays, *question.operators])
 
     def solve(self, gradient: bool = False) -> Run:
         """Advance the run within the limits, and warn unless it converges."""

@@ -58,3 +58,6 @@ BALANCING_STEP = 1.6
 BALANCING_ROUNDS = 60
 #: A value of a bond whose weight is below this share is not raised further.
 NEGLIGIBLE_WEIGHT = 1e-4
+
+#: These backends have all of NumPy's functions that a sweep needs.
+SWEEPING_BACKENDS = "numpy", "autograd", "torch", "jax", "cupy"

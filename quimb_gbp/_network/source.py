@@ -15,6 +15,7 @@ from .._base import backend as bk
 from .._base.backend import Array
 from .._base.ragged import Floats, Ints, Ragged, pointers
 from .._contract.graded import Graded, Modes
+from . import constants as c
 from .cell import Link
 from .layout import pack
 from .site_names import SiteNames
@@ -129,9 +130,14 @@ class Source:
         return bytes(p ^ leg.shifted for p in leg.odd)
 
     def detached(self) -> Source:
-        """The same tensors, cut off from automatic differentiation."""
+        """The same tensors, cut off from automatic differentiation.
+
+        Those of a backend that the sweeps do not know are copied to NumPy.
+        """
         arrays = self.arrays
-        if self.is_live:
+        if ar.infer_backend(self.like) not in c.SWEEPING_BACKENDS:
+            arrays = [bk.to_numpy(x) for x in arrays]
+        elif self.is_live:
             arrays = [bk.detach(x) for x in arrays]
             is_jax = ar.infer_backend(arrays[0]) == "jax"
             if is_jax and not (

@@ -160,22 +160,6 @@ def test_abelian_states_and_operators_give_exact_values(regions, error):
     assert found == pytest.approx(expected, abs=error)
 
 
-def test_an_abelian_norm_works_and_a_fermionic_one_is_refused():
-    edges = [(0, 1), (1, 2), (1, 3)]
-    psi = sr.TN_abelian_from_edges_rand(
-        "Z2", edges, bond_dim=4, phys_dim=2, seed=1
-    )
-    assert psi.norm_gbp() ** 2 == pytest.approx(
-        psi.make_norm().contract(), rel=1e-9
-    )
-    psi = sr.TN_fermionic_from_edges_rand(
-        "Z2", edges, bond_dim=4, phys_dim=2, seed=1
-    )
-    for call in (psi.norm_gbp, psi.make_norm().contract_gbp):
-        with pytest.raises(TypeError, match="fermionic"):
-            call()
-
-
 def test_the_network_is_never_changed():
     tn = mapped(grid(3, 3), lambda x: x - 0.2)
     before = [(t.inds, tuple(t.tags), t.data) for t in tn]

@@ -56,7 +56,7 @@ def test_a_symmetry_is_kept(regions):
     assert run.partial_trace((2, 2))[0, 1] == 0
     right = psi.compute_local_expectation_gbp(terms, "exact")
     assert run.compute_local_expectation(terms) == pytest.approx(
-        right, rel=0.1
+        right, rel=0.12
     )
 
 

@@ -226,7 +226,7 @@ def test_a_response_that_overshoots_warns():
 @pytest.mark.parametrize(
     "call, text",
     [
-        (lambda g: g.correlation(np.eye(3), (0, 0), (1, 1)), "2x2"),
+        (lambda g: g.correlation(np.eye(3), (0, 0), (1, 1)), "2 states"),
         (lambda g: g.correlation(Z, (0, 0), (9, 9)), "not a site"),
         (lambda g: g.correlation(Z, (0, 0), (1, 1), np.eye(3)), "2 states"),
         (lambda g: g.correlation_length(), "UnitCell"),

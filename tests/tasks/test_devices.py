@@ -151,3 +151,28 @@ def test_jax_keeps_its_devices(cases):
     subprocess.run(
         [sys.executable, "-c", script], env=os.environ | flags, check=True
     )
+
+
+@pytest.mark.parametrize("regions", ["auto", "bp", "r1", "planar"])
+def test_another_backend_gives_values_and_refuses_gradients(regions):
+    mx = pytest.importorskip("mlx.core")
+    psi = qtn.PEPS.rand(3, 3, 2, seed=1, dist="uniform", dtype="float32")
+    terms = {where: mx.array(G) for where, G in TERMS.items()}
+
+    def loss(x, norm):
+        moved = mapped(psi, mx.array)
+        moved[0, 0].modify(data=x)
+        if norm:
+            return moved.norm_gbp(regions)
+        return moved.compute_local_expectation_gbp(terms, regions)
+
+    x = mx.array(psi[0, 0].data)
+    rights = (
+        psi.compute_local_expectation_gbp(TERMS, regions),
+        psi.norm_gbp(regions),
+    )
+    for norm, right in enumerate(rights):
+        assert isinstance(value := loss(x, norm), mx.array)
+        assert value.item() == pytest.approx(right, rel=1e-5)
+        with pytest.raises(TypeError, match="Use torch, jax"):
+            mx.grad(loss)(x, norm)
