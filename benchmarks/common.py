@@ -2,6 +2,7 @@
 
 import math
 import multiprocessing
+import os
 import sys
 import time
 import warnings
@@ -10,6 +11,10 @@ from pathlib import Path
 
 import quimb.tensor as qtn
 
+from quimb_gbp._base import jit
+
+# a warm-up on a small network is to compile all that the large one needs
+jit.MODE = os.environ.setdefault("QUIMB_GBP_COMPILE", "always")
 ising = qtn.TN2D_classical_ising_partition_function
 warnings.filterwarnings("ignore", "Couldn't import `kahypar`")
 

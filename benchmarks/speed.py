@@ -2,7 +2,7 @@
 
 Name some parts to run only those: bp, r2, peps, exact, auto, gradient,
 marginals, correlations, phases, backends, released, threads, first-call,
-million.
+large-bonds, million.
 """
 
 import os
@@ -35,6 +35,15 @@ from quimb_gbp._messages.kernels.tables.kernel import TableKernel
 
 STRICT = {"tol_rolling_diff": 0.0}
 RELEASED = "4c6a268"
+# on the heavy-hex lattice, qubit m + k joins a + 4 k to b + 4 k
+BRIDGES = (
+    (0, 14, 18),
+    (20, 33, 39),
+    (37, 52, 56),
+    (58, 71, 77),
+    (75, 90, 94),
+    (96, 109, 114),
+)
 
 
 def field_model(*shape):
@@ -279,27 +288,66 @@ def threads():
 
 
 def first_call():
-    code = (
-        "import time, quimb.tensor as qtn, quimb_gbp;"
-        "tn = qtn.TN2D_classical_ising_partition_function(8, 8, 0.3, j=-1.0);"
-        "t = time.perf_counter(); tn.contract_gbp('r1');"
-        "print(time.perf_counter() - t)"
+    """Each script in a new process: with our cache empty, and then full."""
+    cube = (
+        "import quimb.tensor as qtn, quimb_gbp;"
+        "qtn.TN3D_classical_ising_partition_function(8, 8, 8, 0.15)"
+        ".contract_gbp()"
     )
-    with tempfile.TemporaryDirectory() as cache:
-        env = {**os.environ, "NUMBA_CACHE_DIR": cache}
-        first, later = (
-            float(
-                subprocess.check_output([sys.executable, "-c", code], env=env)
+    root = Path(__file__).parents[1]
+    for name, script in (
+        ("`examples/quickstart.py`", [root / "examples" / "quickstart.py"]),
+        ("The README's cube", ["-c", cube]),
+    ):
+        with tempfile.TemporaryDirectory() as cache:
+
+            def seconds(mode, script=script, cache=cache):
+                settings = {
+                    "NUMBA_CACHE_DIR": cache,
+                    "QUIMB_GBP_COMPILE": mode,
+                }
+                command, env = [sys.executable, *script], os.environ | settings
+                return timed(subprocess.check_output, command, env=env)[1]
+
+            seconds("never")  # fills quimb's cache
+            cold, _, warm = map(seconds, ("auto", "always", "auto"))
+        versus(f"{name}, nothing compiled", cold, "compiled", warm)
+
+
+def large_bonds():
+    rows = [
+        (0, 14),
+        (18, 33),
+        (37, 52),
+        (56, 71),
+        (75, 90),
+        (94, 109),
+        (113, 127),
+    ]
+    edges = [(k, k + 1) for a, b in rows for k in range(a, b - 1)]
+    for a, m, b in BRIDGES:
+        edges += [(m + k, end + 4 * k) for k in range(4) for end in (a, b)]
+    for name, psi in (
+        (
+            "127-qubit heavy-hex, D = 32",
+            qtn.TN_from_edges_rand(
+                edges, 32, phys_dim=2, seed=0, dtype=complex
+            ),
+        ),
+        (
+            "complex PEPS 8x8, D = 12",
+            qtn.PEPS.rand(8, 8, 12, seed=0, dtype=complex),
+        ),
+    ):
+
+        def quimbs(psi=psi):
+            return qbp.contract_d2bp(
+                psi, tol=1e-8, strip_exponent=True, **STRICT
             )
-            for _ in range(2)
-        )
-    row(
-        "The first call ever, which compiles",
-        f"{first:.1f} s",
-        "a later process",
-        f"{later:.2f} s",
-        "",
-    )
+
+        assert abs(gbp(psi, "bp") - stripped_log(quimbs())) < 1e-5
+        ours, theirs = best_time(gbp, psi, "bp"), best_time(quimbs)
+        versus(f"`bp`, {name}", ours, "`contract_d2bp`", theirs)
 
 
 def million():
@@ -315,5 +363,5 @@ if __name__ == "__main__":
     header("Work", "Ours", "Peer", "Peer's time", "Peer's / ours")
     run_parts(
         bp, r2, peps, exact, auto, gradient, marginals, correlations, phases,
-        backends, released, threads, first_call, million,
+        backends, released, threads, first_call, large_bonds, million,
     )  # fmt: skip

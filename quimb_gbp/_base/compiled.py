@@ -1,4 +1,4 @@
-"""Compile with numba, and arithmetic that it turns into vector instructions.
+"""Helpers of compiled loops, and arithmetic that becomes vector instructions.
 
 The C library's ``log`` and ``exp`` take one number at a time, and numba's
 complex division raises at zero. Those here do neither.
@@ -15,15 +15,6 @@ import numpy as np
 from numba.extending import overload, register_jitable
 
 
-def compiled(function: Callable[..., Any], **options: Any) -> Any:
-    """``numba.njit``, cached on disk if there is a place for it."""
-    options = {"nogil": True, "error_model": "numpy", **options}
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:
-        return numba.njit(**options)(function)
-
-
 def thread_count() -> int:
     """What ``numba.get_num_threads()`` gives, without its side effects.
 
@@ -33,11 +24,6 @@ def thread_count() -> int:
     started = getattr(numba.np.ufunc.parallel, "_is_initialized", False)
     default = numba.config.NUMBA_NUM_THREADS
     return numba.get_num_threads() if started else default
-
-
-def fused(function: Callable[..., Any]) -> Any:
-    """Compile, with a multiplication and an addition in one instruction."""
-    return compiled(function, fastmath={"contract"})
 
 
 def helper(function: Callable[..., Any], *flags: str) -> Any:

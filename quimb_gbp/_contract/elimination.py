@@ -14,7 +14,8 @@ import numpy as np
 from scipy.sparse import coo_array, diags_array
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from .._base.compiled import compiled
+from .._base.compiled import helper
+from .._base.jit import compiled, tick
 from .._base.ragged import Floats, Ints, Ragged
 
 #: A predicted number of operations, and an order of the indices.
@@ -84,7 +85,7 @@ def greedy_order(
 Graph = tuple[Any, ...]
 
 
-@compiled
+@helper
 def _slot(table: Ints, key: int) -> int:
     slot = (key * 0x2545F4914F6CDD1D >> 24) & (len(table) - 1)
     while table[slot] and table[slot] != key:
@@ -92,9 +93,10 @@ def _slot(table: Ints, key: int) -> int:
     return slot
 
 
-@compiled
+@helper
 def _tie(graph: Graph, members: Ints) -> bool:
     """Join all pairs of `members`. False if there is no room."""
+    tick()
     head, links, table, used, bits, weight = graph
     for a in members:
         for b in members:
@@ -114,7 +116,7 @@ def _tie(graph: Graph, members: Ints) -> bool:
     return True
 
 
-@compiled
+@helper
 def _neighbours(graph: Graph, v: int, out: Ints) -> Ints:
     head, links, weight = graph[0], graph[1], graph[5]
     link, count = head[v], 0
@@ -126,11 +128,12 @@ def _neighbours(graph: Graph, v: int, out: Ints) -> Ints:
     return out[:count]
 
 
-@compiled
+@helper
 def _score(graph: Graph, v: int, by_fill: bool, scratch: Ints) -> float:
     table, bits, weight = graph[2], graph[4], graph[5]
     if not by_fill or weight[v] > 60:
         return weight[v] * (1e4 if by_fill else 1.0)
+    tick()
     around, fill = _neighbours(graph, v, scratch), 0.0
     for a in around:
         for b in around:
@@ -139,7 +142,7 @@ def _score(graph: Graph, v: int, by_fill: bool, scratch: Ints) -> float:
     return fill
 
 
-@compiled
+@compiled(2.0, changes=(2,))
 def _eliminate(
     ptr: Ints,
     data: Ints,
@@ -160,6 +163,7 @@ def _eliminate(
     heapq.heapify(heap)
     cost, done = 0.0, 0
     while done < count:
+        tick()
         score, v = heapq.heappop(heap)
         if weight[v] < 0:
             continue

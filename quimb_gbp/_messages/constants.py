@@ -15,6 +15,8 @@ EXPLAINED_SHARE, PARALLEL = 0.99, 0.9
 RIDGE = 1e-6
 #: The compiled loops work on pieces of this many entries, for the cache.
 HISTORY_PIECE = 2**11
+#: They save about so many seconds in a run, for each entry of the state.
+HISTORY_SECONDS = 5e-6
 
 # Starts
 
@@ -84,6 +86,10 @@ SHUFFLED_UP_TO = 2**16
 #: The lanes' messages should stay in the first cache, of so many entries. The
 #: compiler's loops take this many lanes a turn, and there are at most so many.
 CACHED_ENTRIES, LANES_A_TURN, MOST_LANES = 2048, 16, 128
+#: Until the tables' sweep is compiled, array operations take about so many
+#: seconds for each entry of each link. A run is taken to need so many more
+#: sweeps.
+STAND_IN_ENTRY, STAND_IN_SWEEPS = 1e-8, 20
 #: A tile of this many parents fits the last cache.
 TILE = 2**13
 #: A thread pays from about this many table entries in each half of a colour.

@@ -1,7 +1,7 @@
 """The three passes over the state that Anderson acceleration needs.
 
-NumPy arrays take compiled loops, which read each entry once. Other backends
-take their own array operations.
+Large NumPy arrays take compiled loops, which read each entry once. All others
+take array operations.
 """
 
 from __future__ import annotations
@@ -12,7 +12,9 @@ import numpy as np
 
 from .._base import backend as bk
 from .._base.backend import Array
-from .._base.compiled import exp, fused, helper, larger, log, summing
+from .._base.compiled import exp, helper, larger, log, summing
+from .._base.jit import compiled
+from . import constants as c
 from .constants import HISTORY_PIECE
 
 
@@ -40,9 +42,9 @@ def record(
     the squared lengths of the new change and of the step.
     """
     if isinstance(x, np.ndarray):
-        step = np.empty_like(old.step)
-        sums = _record(old, row, x, image, nonnegative, step)
-        return old._replace(step=step), sums
+        arguments = old, row, x, image, nonnegative, np.empty_like(old.step)
+        if _record.pays(arguments, len(x) * c.HISTORY_SECONDS):
+            return old._replace(step=arguments[-1]), _record(*arguments)
     xp = bk.namespace(x)
     if nonnegative:
         step = xp.log(bk.nonzero(image * (x != 0) / bk.nonzero(x)))
@@ -54,20 +56,21 @@ def record(
     changes = bk.assign(old.changes, row, change)
     lengths = xp.stack([xp.vdot(change, change), xp.vdot(step, step)])
     sums = xp.concatenate([changes @ step.conj(), lengths])
-    return History(moves, changes, step, old.jump), bk.to_numpy(sums).conj()
+    return History(moves, changes, step, old.jump), bk.to_double(sums).conj()
 
 
 def combine(
     history: History, weights: np.ndarray
 ) -> tuple[Array, float, float, float]:
-    """``jump = weights @ moves``, and ``<jump, step>``, ``|jump|^2`` and
-    ``max |jump|``.
-    """
+    """``jump = weights @ moves``, ``<jump, step>``, ``|jump|^2``, its peak."""
     weights = bk.convert(weights, history.step)
     if isinstance(weights, np.ndarray):
         # NumPy asks for large pages, which numba does not
         jumps = np.zeros(len(history.step), weights.dtype)
-        return _combine(history, weights, jumps)
+        if _combine.pays(
+            (history, weights, jumps), len(jumps) * c.HISTORY_SECONDS
+        ):
+            return _combine(history, weights, jumps)
     xp, jump = bk.namespace(weights), weights @ history.moves
     along, size = xp.vdot(jump, history.step), xp.vdot(jump, jump)
     return jump, float(along.real), float(size.real), float(abs(jump).max())
@@ -76,7 +79,9 @@ def combine(
 def moved(image: Array, jump: Array, nonnegative: bool) -> Array:
     """``image + jump``, or ``image * exp(jump)`` if `nonnegative`."""
     if isinstance(image, np.ndarray):
-        return _moved(image, jump, nonnegative, np.empty_like(image))
+        arguments = image, jump, nonnegative, np.empty_like(image)
+        if _moved.pays(arguments, len(image) * c.HISTORY_SECONDS):
+            return _moved(*arguments)
     xp, jump = bk.namespace(image), bk.convert(jump, image)
     return image * xp.exp(jump) if nonnegative else image + jump
 
@@ -89,7 +94,7 @@ def _overlap(a: np.ndarray, b: np.ndarray) -> Any:
     return total
 
 
-@fused
+@compiled(0.7)
 def _record(
     old: History,
     row: int,
@@ -134,7 +139,7 @@ def _add(a: np.ndarray, sign: int, b: np.ndarray, out: np.ndarray) -> None:
         out[i] = a[i] + np.float32(sign) * b[i]
 
 
-@fused
+@compiled(0.4)
 def _combine(
     history: History, weights: np.ndarray, jumps: np.ndarray
 ) -> tuple[np.ndarray, float, float, float]:
@@ -156,7 +161,7 @@ def _combine(
     return jumps, along, size, longest
 
 
-@fused
+@compiled(0.2)
 def _moved(
     image: np.ndarray, jump: np.ndarray, nonnegative: bool, out: np.ndarray
 ) -> np.ndarray:

@@ -5,8 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from .._base.clock import check_time
-from .._base.compiled import compiled, helper
+from .._base.compiled import helper
 from .._base.errors import TooLargeError
+from .._base.jit import compiled, tick
 from .._base.ragged import Ints, Ragged
 from .._network.layout import Layout
 from . import constants as c
@@ -53,7 +54,7 @@ def _surfaces(rings: Ragged, legs: int, starts: Ints, faces: int) -> Ragged:
     return Ragged(np.arange(0, len(codes) + 1, faces), codes)
 
 
-@compiled
+@compiled(0.7)
 def _search(
     graph: Incidence, starts: Ints, faces: int, longest: int
 ) -> tuple[Ints, bool]:
@@ -71,6 +72,7 @@ def _search(
     for start in starts:
         chosen[0], depth = start, 0
         for _ in range(CAGE_STEPS):
+            tick()
             cell, ring = divmod(chosen[depth], rings)
             face = graph.items[graph.ptr[ring] : graph.ptr[ring + 1]]
             loose, first = _add(face, legs * cell, size[depth], codes, partner)
@@ -89,8 +91,8 @@ def _search(
             chosen[depth] = graph.holders[cursor[depth]] + shift
             cursor[depth] += 1
         else:
-            return np.array(out), False
-    return np.array(out), True
+            return np.array(out, np.int64), False
+    return np.array(out, np.int64), True
 
 
 @helper

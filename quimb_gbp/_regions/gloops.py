@@ -12,8 +12,9 @@ from typing import NamedTuple
 import numpy as np
 
 from .._base.clock import check_time
-from .._base.compiled import compiled
+from .._base.compiled import helper
 from .._base.errors import TooLargeError
+from .._base.jit import compiled, tick
 from .._base.ragged import Ints, Ragged
 from .._network.layout import Layout
 from .constants import LOOP_STEPS, MOST_LOOPS
@@ -89,14 +90,14 @@ def gloops_in(shape: Shape, centre: int, size: int, loose: bool) -> Ragged:
     return rows.where(rows.data >= 0).as_sets()
 
 
-@compiled
+@helper
 def _tally(graph: Incidence, tally: Ints, factor: int, by: int) -> None:
     """Add to the tally of each of a factor's variables."""
     for leg in range(graph.ptr[factor], graph.ptr[factor + 1]):
         tally[graph.items[leg]] += by
 
 
-@compiled
+@helper
 def _all_tied(graph: Incidence, tally: Ints, members: Ints) -> bool:
     """Whether each member has two variables whose tally is at least 2."""
     for i in range(len(members) - 1, -1, -1):
@@ -108,7 +109,7 @@ def _all_tied(graph: Incidence, tally: Ints, members: Ints) -> bool:
     return True
 
 
-@compiled
+@helper
 def _offer(
     graph: Incidence, factor: int, seen: Ints, queue: Ints, end: int
 ) -> int:
@@ -123,7 +124,7 @@ def _offer(
     return end
 
 
-@compiled
+@compiled(1.5)
 def _grow(graph: Incidence, centre: int, free: int, out: Ints) -> int:
     """Visit each connected set once, by Redelmeier's method.
 
@@ -143,6 +144,7 @@ def _grow(graph: Incidence, centre: int, free: int, out: Ints) -> int:
         _tally(graph, inside, factor, 1)
         end[depth] = _offer(graph, factor, seen, queue, end[depth])
     for _ in range(LOOP_STEPS):
+        tick()
         tied = members[free:depth]
         if fresh and _all_tied(graph, inside, tied):
             if loops == len(out):

@@ -12,7 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._base.compiled import compiled, helper
+from .._base.compiled import helper
+from .._base.jit import compiled, tick
 from .._base.ragged import Ints
 from .constants import LONGEST_EXTRA, MOST_PATHS
 
@@ -55,12 +56,13 @@ class _Places(NamedTuple):
     start: Ints
 
 
-@compiled
+@compiled(0.5)
 def strip_trees(graph: Graph) -> Ints:
     """The degrees once leaves are peeled off: each is 0, or at least 2."""
     degree = graph.ptr[1:] - graph.ptr[:-1]
     leaves = [v for v in range(len(degree)) if degree[v] == 1]
     while leaves:
+        tick()
         v = leaves.pop()
         degree[v] = 0
         for other in graph.node[graph.ptr[v] : graph.ptr[v + 1]]:
@@ -71,7 +73,7 @@ def strip_trees(graph: Graph) -> Ints:
     return degree
 
 
-@compiled
+@compiled(1.7, changes=(4,))
 def search(
     graph: Graph,
     degree: Ints,
@@ -86,6 +88,7 @@ def search(
     paths = _Paths(a[0], a[1], a[2], a[3], a[4], a[5], a[6])
     places, ends, codes = _Places(b[0], b[1], b[2]), [0], [0][:0]
     for v in starts:
+        tick()
         others = graph.node[graph.ptr[v] : graph.ptr[v + 1]]
         if len(others) > MOST_PATHS or (degree[v] == 2 and visited[v]):
             continue
@@ -101,7 +104,7 @@ def search(
                 break
             low, high = high, top
             _close(paths, low, high, loops, met, ends, codes)
-    return np.array(ends), np.array(codes)
+    return np.array(ends), np.array(codes, np.int64)
 
 
 @helper

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._base.clock import check_time
-from .._base.compiled import compiled
+from .._base.jit import compiled
 from .._base.ragged import Floats, Ints
 from .._network.network import Network
 from . import constants as c
@@ -23,9 +23,11 @@ from .log_tables import (
     Table,
     add_logs,
     choose,
+    choose_all,
     effective_fraction,
     log_mean,
     log_weight,
+    logs_of,
     resampled,
 )
 
@@ -79,7 +81,25 @@ def population(work: int) -> int:
     return int(np.clip(math.sqrt(work / c.STEPS_A_PARTICLE), *c.POPULATION))
 
 
-@compiled
+def _gibbs_in_numpy(
+    conditionals: PackedTables,
+    power: float,
+    values: Ints,
+    log_w: Floats,
+    rng: np.random.Generator,
+) -> None:
+    particles = np.arange(values.shape[1])
+    for v in range(len(values)):
+        logs, u = logs_of(conditionals, v, values), rng.random(len(particles))
+        if len(logs) == 2:
+            drawn = 1 * (u * (1 + np.exp(power * (logs[0] - logs[1]))) < 1)
+        else:
+            drawn = choose_all(power * logs, u)[0]
+        log_w += logs[drawn, particles] - logs[values[v], particles]
+        values[v] = drawn
+
+
+@compiled(2.0, instead=_gibbs_in_numpy)
 def _gibbs(
     conditionals: PackedTables,
     power: float,

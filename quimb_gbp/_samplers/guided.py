@@ -18,7 +18,7 @@ import numpy as np
 
 from .._base import backend as bk
 from .._base.clock import check_time
-from .._base.compiled import compiled
+from .._base.jit import compiled
 from .._base.ragged import Floats, Ints
 from .._contract.elimination import along_the_length, sweep_order
 from .._messages.kernels.tables.kernel import Belief, TableKernel
@@ -31,9 +31,11 @@ from .log_tables import (
     Table,
     add_logs,
     choose,
+    choose_all,
     effective_fraction,
     log_mean,
     log_weight,
+    logs_of,
     resampled,
 )
 
@@ -209,7 +211,31 @@ def _trace_back(
     return lineage
 
 
-@compiled
+def _draw_in_numpy(
+    proposal: PackedTables,
+    target: PackedTables,
+    start: int,
+    stop: int,
+    values: Ints,
+    logs: Floats,
+    residual: Floats,
+    rng: np.random.Generator,
+) -> int:
+    for v in range(start, stop):
+        log_q, log_w = (logs_of(t, v, values) for t in (proposal, target))
+        values[v], norm = choose_all(log_q, rng.random(len(logs)))
+        ratio = np.take_along_axis(log_w - log_q, values[v : v + 1], 0)[0]
+        logs += norm
+        residual += np.where(norm > -np.inf, ratio, 0.0)
+        if (
+            not effective_fraction(logs[: c.PROBED_PARTICLES])
+            > c.RESAMPLE_BELOW
+        ):
+            return v + 1
+    return stop
+
+
+@compiled(2.5, instead=_draw_in_numpy)
 def _draw(
     proposal: PackedTables,
     target: PackedTables,

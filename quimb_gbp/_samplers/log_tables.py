@@ -12,7 +12,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import logsumexp
 
-from .._base.compiled import compiled
+from .._base.compiled import helper
+from .._base.jit import compiled
 from .._base.ragged import Floats, Ints, Ragged, pointers
 from . import constants as c
 
@@ -95,7 +96,7 @@ def _spread(table: Table, context: tuple[int, ...]) -> np.ndarray:
     return table.logs.reshape(*(sizes.get(v, 1) for v in context), -1)
 
 
-@compiled
+@helper
 def add_logs(
     packed: PackedTables, v: int, values: Ints, rows: Ints, out: Floats
 ) -> None:
@@ -116,7 +117,7 @@ def add_logs(
                 out[k, p] += logs[np.uint64(rows[p]) * np.uint64(size)]
 
 
-@compiled
+@helper
 def _dense_rows(context: Ints, sizes: Ints, values: Ints, rows: Ints) -> None:
     rows[:] = 0
     for other in context:
@@ -125,7 +126,7 @@ def _dense_rows(context: Ints, sizes: Ints, values: Ints, rows: Ints) -> None:
             rows[p] = rows[p] * base + digits[p]
 
 
-@compiled
+@helper
 def _search_rows(
     context: Ints, sizes: Ints, values: Ints, keys: Ints, rows: Ints
 ) -> None:
@@ -137,7 +138,7 @@ def _search_rows(
         rows[p] = min(np.searchsorted(keys, key), len(keys) - 1)
 
 
-@compiled
+@helper
 def choose(
     logs: Floats, size: int, p: int, scale: float, u: float
 ) -> tuple[int, float]:
@@ -166,7 +167,49 @@ def choose(
     return choice, peak + math.log(total)
 
 
-@compiled
+def logs_of(packed: PackedTables, v: int, values: Ints) -> Floats:
+    """`add_logs` by array operations."""
+    sizes, size = packed.sizes, packed.sizes[v]
+    out = np.zeros((size, values.shape[1]))
+    for table in range(packed.first[v], packed.first[v + 1]):
+        context = packed.context[slice(*packed.context_ptr[table : table + 2])]
+        keys = packed.keys[slice(*packed.key_ptr[table : table + 2])]
+        strides = np.cumprod(sizes[context][::-1])[::-1] // sizes[context]
+        rows = strides @ values[context]
+        if len(keys):
+            rows = np.searchsorted(keys, rows).clip(max=len(keys) - 1)
+        out += packed.logs[
+            packed.log_ptr[table] + rows * size + np.arange(size)[:, None]
+        ]
+    return out
+
+
+def choose_all(logs: Floats, u: Floats) -> tuple[Ints, Floats]:
+    """`choose` for every particle at once, with the same result."""
+    peak = logs.max(axis=0)
+    sums = np.exp(logs - peak.clip(-1e300)).cumsum(axis=0)
+    if len(logs) == 2:
+        # the rarer value takes the low numbers
+        u = np.where(logs[0] > logs[1], 1 - u, u)
+    passed = (sums <= (u * sums[-1]).clip(max=sums[-1] * (1 - 1e-15))).sum(
+        axis=0
+    )
+    return np.where(sums[-1] > 0, passed, 0), peak + np.log(sums[-1])
+
+
+def _log_weight_in_numpy(
+    packed: PackedTables, values: Ints, normalised: bool
+) -> Floats:
+    total = np.zeros(values.shape[1])
+    for v in range(len(values)):
+        logs = logs_of(packed, v, values)
+        norm = choose_all(logs, np.zeros(len(total)))[1] if normalised else 0.0
+        log = np.take_along_axis(logs, values[v : v + 1], 0)[0]
+        total += np.where(norm > -np.inf, log - norm, norm)
+    return total
+
+
+@compiled(2.0, instead=_log_weight_in_numpy)
 def log_weight(packed: PackedTables, values: Ints, normalised: bool) -> Floats:
     """``sum_v logs_v[values[v, p]]`` for each particle p.
 
@@ -198,11 +241,8 @@ def log_mean(log_weights: Floats) -> float:
     return float(logsumexp(log_weights)) - math.log(len(log_weights))
 
 
-@compiled
+@helper
 def effective_fraction(log_weights: Floats) -> float:
     """The effective sample size over the count: ``mean(w)^2 / mean(w^2)``."""
-    peak, total, squares = log_weights.max(), 0.0, 0.0
-    for log in log_weights:
-        weight = math.exp(log - peak)
-        total, squares = total + weight, squares + weight * weight
-    return total * total / (squares * len(log_weights))
+    weights = np.exp(log_weights - log_weights.max())
+    return weights.sum() ** 2 / ((weights * weights).sum() * len(weights))

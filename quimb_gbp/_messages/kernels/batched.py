@@ -12,7 +12,7 @@ import numpy as np
 
 from ..._base import backend as bk
 from ..._base.backend import Array
-from ..._base.budget import WORKSPACE
+from ..._base.budget import WORKSPACE, Budget, bytes_for
 from ..._base.ragged import Ints, Ragged, equal_rows, scramble
 from ..._contract.stacked import Stacked
 from ..._network.network import Network
@@ -250,3 +250,17 @@ def _for_backend(function: Callable, backend: str, static: int) -> Callable:
     import jax
 
     return jax.jit(function, static_argnums=tuple(range(static)))
+
+
+def schedule_within(
+    wiring: Wiring, network: Network, parallel: bool, budget: Budget
+) -> tuple[Schedule | None, float]:
+    """The batched schedule if it fits, and the bytes that it needs."""
+    entries = wiring.children.entries
+    state = entries[wiring.link_child].sum() + entries.sum()
+    need = bytes_for(c.BATCHED_COPIES * state, network.like)
+    if need > budget.memory:
+        return None, need
+    schedule = Schedule(wiring, network, parallel)
+    need += bytes_for(schedule.entries(), network.like)
+    return (schedule if need <= budget.memory else None), need

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import autoray as ar
 
-from ..._base.budget import Budget, bytes_for
+from ..._base.budget import Budget
 from ..._network.network import Network
 from .. import constants as c
 from .base import Kernel
-from .batched import BatchedKernel, Schedule
+from .batched import BatchedKernel, schedule_within
 from .tables.kernel import TableKernel, table_cost
 from .wiring import Wiring
 
@@ -25,7 +25,7 @@ def choose_kernel(
     if fits and work <= c.SMALL_TABLE * regions:
         return TableKernel(wiring, network, parallel, budget)
 
-    schedule, need = _schedule(wiring, network, parallel, budget)
+    schedule, need = schedule_within(wiring, network, parallel, budget)
     if schedule is not None and (not fits or schedule.cost() < work):
         return BatchedKernel(wiring, network, schedule)
     budget.require("These regions", min(memory, need))
@@ -36,21 +36,7 @@ def batched_kernel(
     wiring: Wiring, network: Network, budget: Budget
 ) -> BatchedKernel:
     """The batched kernel, whose dense messages serve the observables."""
-    schedule, need = _schedule(wiring, network, False, budget)
+    schedule, need = schedule_within(wiring, network, False, budget)
     budget.require("Dense messages for these regions", need)
     assert schedule is not None
     return BatchedKernel(wiring, network, schedule)
-
-
-def _schedule(
-    wiring: Wiring, network: Network, parallel: bool, budget: Budget
-) -> tuple[Schedule | None, float]:
-    """The batched schedule if it fits, and the bytes that it needs."""
-    entries = wiring.children.entries
-    state = entries[wiring.link_child].sum() + entries.sum()
-    need = bytes_for(c.BATCHED_COPIES * state, network.like)
-    if need > budget.memory:
-        return None, need
-    schedule = Schedule(wiring, network, parallel)
-    need += bytes_for(schedule.entries(), network.like)
-    return (schedule if need <= budget.memory else None), need

@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..._base.compiled import compiled
+from ..._base.jit import compiled, tick
 from ..._base.ragged import Ints, Ragged, classify, pointers, scramble
 from ..._regions.graph import Regions
 from ..._regions.sets import Placed, positions
@@ -156,12 +156,13 @@ def _level(region_graph: Regions, regions: Ragged, inside: Placed) -> Level:
     )
 
 
-@compiled
+@compiled(0.4)
 def _colour(order: Ints, parents: Rows, children: Rows) -> Ints:
     """Give each child the first colour that no child of its parents has."""
     (parent_ptr, parent), (child_ptr, child) = parents, children
     colour, taken = np.full(len(order), -1), np.full(len(order) + 1, -1)
     for b in order:
+        tick()
         for a in parent[parent_ptr[b] : parent_ptr[b + 1]]:
             for sibling in child[child_ptr[a] : child_ptr[a + 1]]:
                 if colour[sibling] >= 0:

@@ -31,6 +31,7 @@ from .lanes import bundles_of, packs_of
 from .order import order_of
 from .parents import Arrays, rebuild, totals
 from .prune import prune
+from .stand_in import StandIn
 from .supports import Shapes, expected_entries, list_supports
 from .sweep import Lanes, sweep
 
@@ -104,6 +105,7 @@ class TableKernel(Kernel):
         self._belief = np.empty_like(self._weight)
         self._flow = np.empty(self.split, self.like.dtype)
         self._stiffness: dict[float, np.ndarray] = {}
+        self._stand_in = StandIn(wiring, network, parallel, budget)
 
     def sweep(
         self, x: np.ndarray, count: int, damping: float, convex: float
@@ -120,6 +122,10 @@ class TableKernel(Kernel):
         rule = Rule(
             stiffness, damping, self._floor, self.nonnegative, self.strict
         )
+        if self._stand_in.serves(
+            (self._lanes, arrays, rule, True, self._order.tasks)
+        ):
+            return self._stand_in.sweep(self, x, count, damping, convex)
         residuals = []
         for i in range(count):
             if i:

@@ -6,12 +6,14 @@ as a ratio, in the same pass as the next marginal.
 
 from __future__ import annotations
 
+import itertools
 import math
 from typing import NamedTuple
 
 import numpy as np
 
-from ...._base.compiled import fused, helper
+from ...._base.compiled import helper
+from ...._base.jit import compiled
 from ...._base.ragged import Floats, Ints
 from .lanes import Bundles, Visits, fetched, store
 
@@ -61,7 +63,31 @@ def visit(
             last[:] = 1  # it is in the table now
 
 
-@fused
+def _rebuild_in_numpy(
+    bundles: Bundles, weight: Floats, x: Floats, belief: Floats
+) -> Floats:
+    logs, belief[:] = np.zeros(len(bundles.parents)), weight
+    for b, (lo, hi) in enumerate(itertools.pairwise(bundles.lane_ptr)):
+        table = _view(bundles, b, belief)
+        for slot in range(*bundles.slot_ptr[b : b + 2]):
+            entries = bundles.maps[bundles.map_start[slot] :][
+                : len(table), None
+            ]
+            table *= x[_starts(bundles, slot) + entries]
+            size = abs(table).sum(axis=0).clip(1e-305)
+            table /= size
+            logs[bundles.parents[lo:hi]] += np.log(size)
+    return logs
+
+
+def _totals_in_numpy(bundles: Bundles, values: Floats) -> Floats:
+    out = np.zeros(len(bundles.parents), values.dtype)
+    for b, (lo, hi) in enumerate(itertools.pairwise(bundles.lane_ptr)):
+        out[bundles.parents[lo:hi]] = _view(bundles, b, values).sum(axis=0)
+    return out
+
+
+@compiled(1.0, instead=_rebuild_in_numpy)
 def rebuild(
     bundles: Bundles, weight: Floats, x: Floats, belief: Floats
 ) -> Floats:
@@ -77,7 +103,7 @@ def rebuild(
     return logs
 
 
-@fused
+@compiled(0.4, instead=_totals_in_numpy)
 def totals(bundles: Bundles, values: Floats) -> Floats:
     """The sum over each parent of values that are laid out as the tables."""
     out = np.zeros(len(bundles.parents), values.dtype)

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from ...._base.compiled import compiled
+from ...._base.jit import compiled, tick
 from ...._base.ragged import Floats, Ints
 
 
-@compiled
+@compiled(0.6)
 def prune(
     ends: Ints, maps: Ints, weight: Floats, child_weight: Floats
 ) -> None:
@@ -23,6 +23,7 @@ def prune(
         changed = False
         # there and back, so that news travels fast both ways
         for turn in range(2 * links):
+            tick()
             link = min(turn, 2 * links - 1 - turn)
             start, stop, step, lo, hi, at = ends[link]
             for i in range(start, stop, step):

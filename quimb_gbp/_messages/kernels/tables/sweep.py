@@ -7,7 +7,8 @@ from functools import partial, reduce
 from typing import NamedTuple
 
 from ...._base.clock import check_time
-from ...._base.compiled import fused, thread_count
+from ...._base.compiled import thread_count
+from ...._base.jit import compiled
 from ...._base.ragged import Ints
 from ... import constants as c
 from .children import Rule, update, worse
@@ -26,7 +27,7 @@ def sweep(
     lanes: Lanes, order: Order, arrays: Arrays, rule: Rule, fresh: bool
 ) -> float:
     """Update `arrays.x`, and return the largest residual."""
-    run = partial(_run, lanes, arrays, rule, fresh)
+    run = partial(run_tasks.dispatcher, lanes, arrays, rule, fresh)
     halves = 2 * (len(lanes.packs.colour_ptr) - 1)
     work = len(arrays.belief) + c.STATE_ENTRY_COST * len(arrays.x)
     most = work // halves // c.ENTRIES_A_THREAD if halves else 1
@@ -44,8 +45,8 @@ def sweep(
     return worst
 
 
-@fused
-def _run(
+@compiled(8.0)
+def run_tasks(
     lanes: Lanes, arrays: Arrays, rule: Rule, fresh: bool, tasks: Ints
 ) -> float:
     bundles, visits, packs = lanes
