@@ -8,6 +8,7 @@ numba then keeps the result on disk, and later processes use it at once.
 from __future__ import annotations
 
 import contextlib
+import math
 import os
 import pickle
 import subprocess
@@ -28,6 +29,9 @@ from .clock import check_time, seconds_left
 MODE = os.environ.get("QUIMB_GBP_COMPILE", "auto")
 #: Compiling may take at most this share of the time that is left.
 _TIME_SHARE = 0.3
+#: Plain Python is a hundred times slower, and gives up after this share of the
+#: time that compiling takes.
+_PATIENCE = 0.2
 _IN_ANOTHER_PROCESS = (
     "import importlib, pickle, sys;"
     "sys.path[:] = pickle.load(sys.stdin.buffer);"
@@ -86,9 +90,8 @@ class Loop:
 
         def gives_up() -> bool:
             ahead = perf_counter() - began
-            return self.spent + ahead > self._seconds and self.pays(
-                arguments, ahead
-            )
+            is_slow = self.spent + ahead > _PATIENCE * self._seconds
+            return is_slow and self.pays(arguments, math.inf)
 
         token = _gives_up.set(gives_up)
         try:

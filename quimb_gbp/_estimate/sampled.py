@@ -259,7 +259,10 @@ class Annealed(_Runs):
 
     def _set_up(self, seconds: float) -> None:
         self._network = self.problem.cache.network(self._grouping)
-        self._sampler = Annealer.of(self._network).run
+        annealer = Annealer.of(self._network)
+        self._sampler = annealer.run
+        # its few particles make array operations no substitute
+        self._rate = self._rate if annealer.is_ready() else math.inf
 
 
 def _one_run(

@@ -23,6 +23,9 @@ HISTORY_SECONDS = 5e-6
 #: So many sweeps let a weak field act. A push of this relative size then
 #: breaks the symmetry, with this share of noise.
 SWEEPS_BEFORE_PUSH, PUSH, PUSH_NOISE = 8, 1e-2, 0.3
+#: Where a sweep is most of a run's cost, there are only so many. On a bond of
+#: more values than the second number, the push keeps its share of the trace.
+COSTLY_SWEEPS_BEFORE_PUSH, PUSHED_VALUES = 2, 4
 #: A signed tensor may be orthogonal to the uniform vector, but not with this
 #: much noise added. A random start has entries in this range.
 SIGNED_NOISE, RANDOM_RANGE = 0.2, (0.5, 1.5)
@@ -54,6 +57,8 @@ ENTRIES_A_CALL = 20_000
 
 #: The solver keeps about this many copies of its state.
 BATCHED_COPIES = 24
+#: From a mean of this many entries, a state's sites are swept one by one.
+LARGE_SITE = 2000
 #: About this many sweeps repay the search for a job's tree.
 EXPECTED_SWEEPS = 50
 #: Messages at zero beliefs get at most so many sweeps, with this damping.

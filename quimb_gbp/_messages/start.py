@@ -127,7 +127,7 @@ def bp_start(kernel: Kernel, seed: int | None, push: bool) -> Array:
     if not push:
         return kernel.adopt(x)
     swept, residuals = kernel.sweep(
-        kernel.adopt(x), c.SWEEPS_BEFORE_PUSH, 0.0, 0.0
+        kernel.adopt(x), kernel.early_sweeps, 0.0, 0.0
     )
     if all(map(math.isfinite, residuals)):
         x = bk.to_numpy(swept)
@@ -176,6 +176,7 @@ def _pushed(
         count, ket, bra = where.shape
         v = c.PUSH_NOISE * rng.random((count, max(ket, bra))) + 0.5
         v[:, 0] += 1
+        v *= min(1, c.PUSHED_VALUES / v.shape[1]) ** 0.5
         # in phase with each message, whatever that is
         trace = np.trace(x[where], axis1=1, axis2=2)[:, None, None]
         x[where] += size * trace * v[:, :ket, None] * v[:, None, :bra]

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._base.clock import check_time
-from .._base.jit import compiled
+from .._base.jit import compiled, tick
 from .._base.ragged import Floats, Ints
 from .._network.network import Network
 from . import constants as c
@@ -23,11 +23,9 @@ from .log_tables import (
     Table,
     add_logs,
     choose,
-    choose_all,
     effective_fraction,
     log_mean,
     log_weight,
-    logs_of,
     resampled,
 )
 
@@ -56,6 +54,14 @@ class Annealer:
         scale = network.log_scale.real + float(np.log(sizes).sum())
         return cls(PackedTables.of(tables, sizes), target, scale)
 
+    def is_ready(self) -> bool:
+        """Whether its loop is compiled, or there is time for that."""
+        values = np.zeros((1, 1), value_type(self.target.sizes))
+        rng = np.random.default_rng(0)
+        return _gibbs.pays(
+            (self.conditionals, 1.0, values, np.zeros(1), rng), math.inf
+        )
+
     def run(self, work: int, seed: Seed) -> Population:
         """Anneal with about `work` sweeps of one particle in all."""
         rng, sizes = np.random.default_rng(seed), self.target.sizes
@@ -81,25 +87,7 @@ def population(work: int) -> int:
     return int(np.clip(math.sqrt(work / c.STEPS_A_PARTICLE), *c.POPULATION))
 
 
-def _gibbs_in_numpy(
-    conditionals: PackedTables,
-    power: float,
-    values: Ints,
-    log_w: Floats,
-    rng: np.random.Generator,
-) -> None:
-    particles = np.arange(values.shape[1])
-    for v in range(len(values)):
-        logs, u = logs_of(conditionals, v, values), rng.random(len(particles))
-        if len(logs) == 2:
-            drawn = 1 * (u * (1 + np.exp(power * (logs[0] - logs[1]))) < 1)
-        else:
-            drawn = choose_all(power * logs, u)[0]
-        log_w += logs[drawn, particles] - logs[values[v], particles]
-        values[v] = drawn
-
-
-@compiled(2.0, instead=_gibbs_in_numpy)
+@compiled(2.0)
 def _gibbs(
     conditionals: PackedTables,
     power: float,
@@ -112,6 +100,7 @@ def _gibbs(
     rows = np.empty(count, np.uint32)
     logs = np.empty((conditionals.sizes.max(), count))
     for v in range(len(values)):
+        tick()
         add_logs(conditionals, v, values, rows, logs)
         size, drawn = conditionals.sizes[v], values[v]
         for p in range(count):

@@ -75,6 +75,8 @@ class Kernel(ABC):
     child_scale: np.ndarray
     #: an array of the state's backend and dtype
     like: Array
+    #: the sweeps that a start takes before it breaks any symmetry
+    early_sweeps = c.SWEEPS_BEFORE_PUSH
 
     @abstractmethod
     def sweep(

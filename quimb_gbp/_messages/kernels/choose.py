@@ -9,6 +9,7 @@ from ..._network.network import Network
 from .. import constants as c
 from .base import Kernel
 from .batched import BatchedKernel, schedule_within
+from .by_site import SiteKernel, suits_sites
 from .tables.kernel import TableKernel, table_cost
 from .wiring import Wiring
 
@@ -27,7 +28,10 @@ def choose_kernel(
 
     schedule, need = schedule_within(wiring, network, parallel, budget)
     if schedule is not None and (not fits or schedule.cost() < work):
-        return BatchedKernel(wiring, network, schedule)
+        by_site = not parallel and suits_sites(wiring, network)
+        return (SiteKernel if by_site else BatchedKernel)(
+            wiring, network, schedule
+        )
     budget.require("These regions", min(memory, need))
     return TableKernel(wiring, network, parallel, budget)
 
