@@ -23,7 +23,13 @@ SIZE = 6
 def evolved(psi, terms, bond):
     ham = qtn.LocalHamGen(terms)
     update = qtn.SimpleUpdateGen(
-        psi, ham, D=bond, compute_energy_final=False, progbar=False, cutoff=0.0
+        psi,
+        ham,
+        D=bond,
+        ordering="sort",
+        compute_energy_final=False,
+        progbar=False,
+        cutoff=0.0,
     )
     update.evolve(8, tau=0.2)
     psi, gauges = update.get_state(), {}

@@ -84,6 +84,8 @@ def advice(run: Run, limits: Limits) -> str:
         return _planar_advice(run, tol)
     what = f"the residual is {outcome.residual:.1e}, above tol={tol:.1e}"
     tries = []
+    if outcome.residual <= tol:
+        what = "it settled where terms cancel, or where a norm is not positive"
     if status is Status.COLLAPSED:
         what = "its beliefs collapsed to a frozen state"
         if attempt.method == "double-loop":

@@ -28,7 +28,10 @@ from .product import Axes, Multiply, Term, plan_product
 
 
 class Mode(NamedTuple):
-    """One index. An axis may hold several. Those of size 1 are left out."""
+    """One index. An axis may hold several. Those of size 1 are left out.
+
+    The exception is an open index that is `fixed` at one of its values.
+    """
 
     #: 1 for each odd value, and 0 for each even one
     odd: bytes
@@ -129,11 +132,13 @@ def bosonic(shape: Sequence[int]) -> Modes:
 
 def by_axis(modes: Modes, shape: Sequence[int]) -> list[Modes]:
     """The modes that each axis holds."""
-    rest, axes = iter(modes), []
+    rest, axes = list(modes), []
     for size in shape:
         held: list[Mode] = []
+        if size == 1 and rest and len(rest[0].odd) == 1:
+            held.append(rest.pop(0))
         while size > 1:
-            held.append(next(rest))
+            held.append(rest.pop(0))
             size //= len(held[-1].odd)
         axes.append(tuple(held))
     return axes
@@ -269,6 +274,25 @@ def derivative(rest: Array | Graded, x: Array | Graded) -> Array:
     return left.on(right.on(rest.array))
 
 
+def fixed(term: Term, label: Hashable, value: int) -> Term:
+    """A graded term at one value of an index, whose mode stays."""
+    x, held = term[0], labelled_modes([term])
+    (mode,) = held[label]
+    held[label] = (mode._replace(odd=mode.odd[value : value + 1]),)
+    where = [
+        slice(value, value + 1)
+        if k == label
+        else slice(None)
+        if held[k]
+        else 0
+        for k in term[1]
+    ]
+    labels = [k for k in term[1] if held[k]]
+    return Graded(
+        x.array[tuple(where)], tuple(m for k in labels for m in held[k])
+    ), labels
+
+
 def labelled_modes(terms: Iterable[Term]) -> Labelled:
     """The modes of each label, on the last graded term that has it."""
     return {
@@ -293,6 +317,15 @@ class Fermionic(NamedTuple):
         axes = zip(number.labels, number[0].shape)
         return cls(number, {k: bosonic([size]) for k, size in axes})
 
+    @classmethod
+    def holding(cls, number: Any, modes: Labelled) -> Fermionic:
+        """With those of the `modes` that it has an axis for, or are fixed."""
+        kept = {
+            *number.labels,
+            *(k for k in modes if [len(m.odd) for m in modes[k]] == [1]),
+        }
+        return cls(number, {k: modes[k] for k in (*number.labels, *kept)})
+
     def times(self, other: Fermionic, keep: Collection[Hashable]) -> Fermionic:
         *signs, modes = product_signs(self.modes, other.modes)
         a, b = (
@@ -300,7 +333,7 @@ class Fermionic(NamedTuple):
             for x, sign in zip((self.number, other.number), signs)
         )
         number = a.times(b, keep)
-        return Fermionic(number, {k: modes[k] for k in number.labels})
+        return Fermionic.holding(number, modes)
 
     def onto(self, output: dict[Hashable, int]) -> tuple[Graded, float]:
         """The array on these axes, in the `standard` order, and its log."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import heapq
+import itertools
 import math
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from contextlib import suppress
@@ -17,7 +18,7 @@ from .._base.budget import WORKSPACE
 from .._base.clock import check_time
 from .._base.errors import TooLargeError
 from . import constants as c
-from .graded import Graded, derivative, plain
+from .graded import Graded, derivative, fixed, labelled_modes, plain, standard
 from .product import Term
 from .scaled import FEWER_SITES, Number, Underflow, arithmetics, times
 from .tree import Tree, execute
@@ -75,15 +76,13 @@ class Passes:
         kept = (tree.kept[n] - output.keys() for n in self._branches(changes))
         widest = max(map(tree.size, kept), default=1)
         slices = WORKSPACE * opened * widest / self.room
-        is_graded = any(type(x) is Graded for x, _ in changes.values())
-        most = 1 if is_graded else c.MOST_SLICES
-        if slices > most or WORKSPACE * opened > self.room:
+        if slices > c.MOST_SLICES or WORKSPACE * opened > self.room:
             raise TooLargeError(
                 f"These sites or indices need arrays of {opened * widest:.3g} "
                 f"entries, too many for the memory limit. {FEWER_SITES}, or "
                 "raise max_memory (in bytes)."
             )
-        if slices > 1 and output:
+        if slices > 1 and opened > 1:
             return self._sliced(changes, output)
         return self._varied(changes, output)
 
@@ -183,17 +182,38 @@ class Passes:
     def _sliced(
         self, changes: dict[int, Term], output: dict[Hashable, int]
     ) -> tuple[Array, float]:
-        """`varied` in less memory, one value of the first label at a time."""
-        (label, size), *rest = output.items()
+        """`varied` in less memory, one value of a label at a time."""
+        label, size = next((k, n) for k, n in output.items() if n > 1)
         held = {n: (*changes[n][1], *self.leaves[n][1]) for n in changes}
-        leaf = next(node for node in held if label in held[node])
-        x, labels = changes[leaf]
-        units = bk.convert(np.eye(size), x)
-        sliced = ((x[..., None] * unit, [*labels, label]) for unit in units)
-        parts = [self.varied(changes | {leaf: t}, dict(rest)) for t in sliced]
-        top = max((log for y, log in parts if abs(y).max() > 0), default=0.0)
-        rows = [y * math.exp(min(log - top, 0)) for y, log in parts]
-        return bk.stack_rows(rows).reshape(tuple(output.values())), top
+        holders = [node for node in held if label in held[node]]
+        leaf = next((n for n in holders if label in changes[n][1]), holders[0])
+        parts = [
+            self.varied(
+                changes | {leaf: _at(changes[leaf], label, size, k)},
+                output | {label: 1},
+            )
+            for k in range(size)
+        ]
+        top = max(
+            (log for y, log in parts if abs(plain(y)).max() > 0), default=0.0
+        )
+        rows = [plain(y) * math.exp(min(log - top, 0)) for y, log in parts]
+        array = bk.stack_rows(rows).reshape(tuple(output.values()))
+        if type(first := parts[0][0]) is not Graded:
+            return array, top
+        modes = labelled_modes([(first, [*output])])
+        modes[label] = labelled_modes([changes[leaf]])[label]
+        return Graded(
+            array, standard(tuple(itertools.chain(*modes.values())))
+        ), top
+
+
+def _at(term: Term, label: Hashable, size: int, value: int) -> Term:
+    """A term that allows one value of a label."""
+    x, labels = term
+    if type(x) is Graded:
+        return fixed(term, label, value)
+    return x[..., None] * bk.convert(np.eye(size)[value], x), [*labels, label]
 
 
 def _checkpoints(tree: Tree, room: float) -> set[int]:

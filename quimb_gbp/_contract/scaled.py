@@ -142,8 +142,9 @@ def arithmetics(like: Array) -> list[Lift]:
 def _lifted(lift: Lift, x: Array, labels: Sequence[Hashable]) -> Number:
     if type(x) is not Graded:
         return lift(x, labels)
-    number, modes = lift(x.array, labels), labelled_modes([(x, labels)])
-    return Fermionic(number, {k: modes[k] for k in number.labels})
+    return Fermionic.holding(
+        lift(x.array, labels), labelled_modes([(x, labels)])
+    )
 
 
 def contract_terms(

@@ -11,7 +11,7 @@ from typing import Any
 from .._base import backend as bk
 from .._base.backend import Array
 from . import constants as c
-from .product import Multiply, Term, onto, remembered_product
+from .product import Multiply, onto, remembered_product
 from .search import Goal, Labels, remembered_tree
 from .tree import Tree, TreeBuilder, execute
 
@@ -50,22 +50,28 @@ class Stacked:
         count = arrays[0].shape[-1 if self.stacks_last else 0]
         sizes, scales = (*self.tree.sizes, count), []
 
-        def leaf(i: int) -> Term:
-            return arrays[i], self._with_stack(self.inputs[i])
+        # a node is a term, and the number of operands since it was rescaled
+        def leaf(i: int) -> tuple[Array, Labels, int]:
+            return arrays[i], self._with_stack(self.inputs[i]), 1
 
-        def times(a: Term, b: Term, keep: frozenset[int]) -> Term:
+        def times(
+            a: Any, b: Any, keep: frozenset[int]
+        ) -> tuple[Array, Labels, int]:
             plan = _by_broadcast if self.stacks_last else remembered_product
             multiply, labels = plan(a[1], b[1], keep | {_STACK}, sizes)
-            x = multiply(a[0], b[0])
-            if len(arrays) > c.RESCALED_FROM:
-                others = tuple(i for i, k in enumerate(labels) if k != _STACK)
-                peak = bk.nonzero(bk.largest(abs(x), others))
-                scales.append(bk.namespace(peak).log(peak).reshape(-1))
-                x = x / peak
-            return x, labels
+            x, operands = multiply(a[0], b[0]), a[2] + b[2]
+            if (
+                len(arrays) <= c.RESCALED_FROM
+                or 2 * operands <= c.RESCALED_FROM
+            ):
+                return x, labels, operands
+            others = tuple(i for i, k in enumerate(labels) if k != _STACK)
+            peak = bk.nonzero(bk.largest(abs(x), others))
+            scales.append(bk.namespace(peak).log(peak).reshape(-1))
+            return x / peak, labels, 1
 
         output: Any = {k: sizes[k] for k in self._with_stack(self.output)}
-        x = onto(execute(self.tree, leaf, times), output)
+        x = onto(execute(self.tree, leaf, times)[:2], output)
         rows = x.reshape(-1, count).T if self.stacks_last else x
         return rows.reshape(count, -1), sum(scales, 0.0)
 

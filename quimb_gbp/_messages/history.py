@@ -139,7 +139,7 @@ def _add(a: np.ndarray, sign: int, b: np.ndarray, out: np.ndarray) -> None:
         out[i] = a[i] + np.float32(sign) * b[i]
 
 
-@compiled(0.4)
+@compiled(0.7)
 def _combine(
     history: History, weights: np.ndarray, jumps: np.ndarray
 ) -> tuple[np.ndarray, float, float, float]:
@@ -161,7 +161,7 @@ def _combine(
     return jumps, along, size, longest
 
 
-@compiled(0.2)
+@compiled(0.7)
 def _moved(
     image: np.ndarray, jump: np.ndarray, nonnegative: bool, out: np.ndarray
 ) -> np.ndarray:

@@ -59,7 +59,14 @@ def is_fermionic(x: Any) -> bool:
 
 def in_blocks(x: Any) -> Any:
     """An array in the sparse format, with all its signs multiplied in."""
-    x = x.to_blocksparse() if hasattr(x, "to_blocksparse") else x
+    if hasattr(x, "to_blocksparse"):
+        if bk.is_traced(getattr(x, "sectors", ())):
+            raise TypeError(
+                "The charges of a flat symmray array are traced here, so its "
+                "blocks have no known places. Use x.to_blocksparse() before "
+                "jax.jit, or give TNOptimizer jit_fn=False."
+            )
+        x = x.to_blocksparse()
     return x.phase_sync() if is_fermionic(x) else x
 
 

@@ -23,6 +23,7 @@ def heisenberg(shape, symmetry="U1"):
         psi,
         qtn.LocalHamGen(terms),
         D=4,
+        ordering="sort",
         compute_energy_final=False,
         progbar=False,
     )
@@ -45,9 +46,7 @@ def test_the_ends_of_a_bond_may_list_other_charges():
     ).contract_gbp() == pytest.approx(15)
 
 
-@pytest.mark.parametrize(
-    "regions", ["auto", "bp", "r1", qg.Planar(24)], ids=str
-)
+@pytest.mark.parametrize("regions", ["auto", "bp", qg.Planar(24)], ids=str)
 def test_a_symmetry_is_kept(regions):
     psi, terms = heisenberg((3, 4))
     with ruling_out("exact", "planar"):
@@ -58,6 +57,17 @@ def test_a_symmetry_is_kept(regions):
     assert run.compute_local_expectation(terms) == pytest.approx(
         right, rel=0.12
     )
+
+
+def test_larger_regions_take_abelian_arrays():
+    psi = sr.PEPS_abelian_rand(
+        "Z2", 3, 4, 2, phys_dim=2, seed=1, dist="uniform"
+    )
+    run, where = qg.NormGBP(psi, "r1").run(), [(1, 1), (1, 2)]
+    exact = qg.NormGBP(psi, "exact").run()
+    plain = qg.NormGBP(psi, "bp").run()
+    assert abs(run.log_z - exact.log_z) < abs(plain.log_z - exact.log_z) / 2
+    assert run.partial_trace(where)[0, 1] == 0
 
 
 def test_messages_join_only_equal_charges():

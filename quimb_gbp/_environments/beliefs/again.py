@@ -17,7 +17,7 @@ from ..._messages.kernels.base import Messages
 from ..._messages.kernels.choose import choose_kernel
 from ..._messages.setup import Setup
 from ..._messages.solver import Solution, Solver, default_tol
-from ..._messages.start import PlainBP, link_starts, symmetric_entries
+from ..._messages.start import PlainBP, link_starts
 from ..._network.layout import Layout
 from ..._network.network import Network
 from ..._network.reduce import assemble
@@ -157,9 +157,6 @@ def relaxation_rate(solution: Solution) -> float:
         if kernel.nonnegative
         else rows.spread(rows.reduce(np.maximum, rows.data))
     )
-    if kernel.network.source.modes:
-        # an odd message is no disturbance that fermions could make
-        sizes = sizes * symmetric_entries(kernel)
     noise = (
         c.DISTURBANCE * np.random.default_rng(0).normal(size=len(x)) * sizes
     )

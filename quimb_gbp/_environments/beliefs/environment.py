@@ -64,7 +64,10 @@ class Beliefs(Environment):
     def around(self, groups: Sequence[Group]) -> list[Local]:
         closed = (self._from_table(group) for group in groups)
         return [
-            Local.of(self.closed(group, set()) if x is None else x)
+            Local.of(self.closed(group, set()) if x is None else x)._replace(
+                # a hop has no product of means to fall back on
+                joined=not (self.source.modes and self.is_far(group))
+            )
             for group, x in zip(groups, closed)
         ]
 

@@ -29,6 +29,7 @@ import numpy as np
 from ..._base import backend as bk
 from ..._base.backend import Array
 from ..._base.clock import check_time
+from ..._base.ragged import equal_rows
 from ..._contract.graded import (
     Graded,
     Labelled,
@@ -40,8 +41,11 @@ from ..._contract.graded import (
 )
 from ..._contract.product import Term
 from ..._contract.scaled import contract_terms
-from ..._regions.grid import DIRECTIONS, Point, steps_between
-from ..groups import Group, Opening
+from ..._network.frobenius import Balance, balancing
+from ..._network.source import Source
+from ..._regions.grid import DIRECTIONS, Grid, Point, steps_between
+from ..groups import Group, Opening, applied
+from . import constants as c
 from .lattice import Lattice
 from .site import EAST, NORTH, SOUTH, WEST, Site
 
@@ -65,7 +69,28 @@ class _Wiring:
 
 
 class FermionicLattice(Lattice):
-    """The sites of a grid, with the signs multiplied in."""
+    """The sites of a grid, with the signs multiplied in.
+
+    Joining ket and bra squares the condition number of a gauge. So the tensors
+    are balanced before that, by the last of the `gauges`.
+    """
+
+    def __init__(
+        self,
+        source: Source,
+        grid: Grid,
+        gauges: list[Balance | None] | None = None,
+    ) -> None:
+        self._balance = gauges[-1] if gauges else _tensors_balance(source)
+        super().__init__(source, grid, gauges and gauges[:-1])
+        self.gauges = [*self.gauges, self._balance]
+
+    def _balanced(self, tensor: int, x: Array) -> Array:
+        """An array in the place of a tensor, in that gauge."""
+        first = self.source.indices.legs.ptr[tensor]
+        for axis in range(x.ndim) if self._balance else ():
+            x = applied(self._balance.of(first + axis), x, axis)  # type: ignore[union-attr]
+        return x
 
     def opened(
         self, group: Group
@@ -157,7 +182,10 @@ class FermionicLattice(Lattice):
                 ]
                 terms.append(
                     (
-                        source.operand(i, changed.get(i, self._arrays[i])),
+                        source.operand(
+                            i,
+                            self._balanced(i, changed.get(i, self._arrays[i])),
+                        ),
                         labels,
                     )
                 )
@@ -205,6 +233,28 @@ class FermionicLattice(Lattice):
                 path, (0, root), odd, lambda p: wirings[grid.wrap(p)[0]]
             )
         return wirings, names
+
+
+def _tensors_balance(source: Source) -> Balance | None:
+    """Matrices that balance the bonds. Like the tensors, they are even."""
+    indices, legs = source.indices, source.indices.legs
+    physical = np.array(
+        [k in (source.physical or ()) for k in indices.names], bool
+    )
+    alone = len(physical) + np.arange(len(legs.data))
+    variable = np.where(physical[legs.data], alone, indices.root[legs.data])
+    stacks = [
+        (
+            legs.ptr[rows, None] + np.arange(legs.lengths[rows[0]]),
+            np.array([bk.to_double(source.arrays[i]) for i in rows])[
+                ..., None
+            ],
+        )
+        for rows in equal_rows(
+            legs.holding(indices.size[legs.data]).sequence_hash()
+        )
+    ]
+    return balancing(stacks, variable, c.BALANCED)
 
 
 def _walk(*stops: Point) -> list[Point]:
