@@ -55,18 +55,19 @@ def ours(psi, terms, gauges):
     )
 
 
-def quimbs(psi, terms, gauges, optimize):
+def quimbs(psi, terms, gauges):
+    # its default search for an order is several times slower
     return psi.compute_local_expectation_gloop_expand(
-        terms, gloops=SIZE, gauges=gauges, optimize=optimize
+        terms, gloops=SIZE, gauges=gauges, optimize="greedy"
     )
 
 
-def measured(function, state, *arguments):
+def measured(function, state):
     """The value, the seconds, and the process's peak memory in GB."""
     warnings.simplefilter("ignore")
-    function(*hubbard(qtn.edges_2d_square(2, 3)), *arguments)
+    function(*hubbard(qtn.edges_2d_square(2, 3)))
     state, start = pickle.loads(state), perf_counter()
-    value = function(*state, *arguments)
+    value = function(*state)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
     return float(value.real), perf_counter() - start, peak
 
@@ -89,8 +90,7 @@ if __name__ == "__main__":
             continue
         state = pickle.dumps(build())
         value, seconds, memory = afresh(ours, state)
-        peers = [afresh(quimbs, state, k) for k in ("greedy", "auto")]
-        theirs, their_seconds, their_memory = min(peers, key=lambda x: x[1])
+        theirs, their_seconds, their_memory = afresh(quimbs, state)
         row(
             name,
             f"{seconds:.1f} s",

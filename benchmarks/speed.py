@@ -1,7 +1,7 @@
 """GBP's whole call beside a peer's, in the same run.
 
 Name some parts to run only those: bp, r2, peps, exact, auto, gradient,
-marginals, correlations, phases, backends, released, threads, first-call,
+marginals, correlations, phases, backends, threads, first-call,
 large-bonds, million.
 """
 
@@ -34,7 +34,6 @@ import quimb_gbp as qg
 from quimb_gbp._messages.kernels.tables.kernel import TableKernel
 
 STRICT = {"tol_rolling_diff": 0.0}
-RELEASED = "4c6a268"
 # on the heavy-hex lattice, qubit m + k joins a + 4 k to b + 4 k
 BRIDGES = (
     (0, 14, 18),
@@ -245,27 +244,6 @@ def measure(shape, regions):
     return seconds, memory() - before
 
 
-def released():
-    code = (
-        "import time, quimb.tensor as qtn, quimb_gbp;"
-        "make = qtn.TN3D_classical_ising_partition_function;"
-        "make(7, 7, 7, 0.15, h=0.1).contract_gbp();"
-        "tn = make(28, 28, 28, 0.15, h=0.1); t = time.perf_counter();"
-        "tn.contract_gbp(strip_exponent=True); print(time.perf_counter() - t)"
-    )
-    root = Path(__file__).parents[1]
-    with tempfile.TemporaryDirectory() as old:
-        archive = subprocess.check_output(
-            ["git", "archive", RELEASED], cwd=root
-        )
-        subprocess.run(["tar", "-x", "-C", old], input=archive, check=True)
-        ours, theirs = (
-            float(subprocess.check_output([sys.executable, "-c", code], cwd=d))
-            for d in (root, old)
-        )
-    versus("`auto`, Ising 28x28x28", ours, "version 0.1.0", theirs)
-
-
 def threads():
     def sweeps(count):
         def counted(*args):
@@ -363,5 +341,5 @@ if __name__ == "__main__":
     header("Work", "Ours", "Peer", "Peer's time", "Peer's / ours")
     run_parts(
         bp, r2, peps, exact, auto, gradient, marginals, correlations, phases,
-        backends, released, threads, first_call, large_bonds, million,
+        backends, threads, first_call, large_bonds, million,
     )  # fmt: skip

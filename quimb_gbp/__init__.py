@@ -26,7 +26,7 @@ from ._network.cell import UnitCell
 from ._regions.builders import Blocks, Cages, Joined, Loops, Windows
 from ._regions.placement import Planar
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "GBP",

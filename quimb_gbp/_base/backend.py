@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, cast
 
 import autoray as ar
 import cotengra as ctg
@@ -153,7 +153,7 @@ def multiply(a: Array, b: Array) -> Array:
 def overlap(a: Array, b: Array) -> complex:
     """``sum conj(a) b``, as a constant. It is a float for real arrays."""
     if type(a) is type(b) is np.ndarray:
-        return np.vdot(a, b)
+        return cast(complex, np.vdot(a, b))
     a, b = matched(detach(a), detach(b))
     return (conj(a) * b).sum().item()
 

@@ -28,7 +28,9 @@ def pointers(lengths: Ints) -> Ints:
 def spans(starts: Ints, lengths: Ints) -> Ints:
     """The concatenation of ``range(start, start + length)``."""
     ptr = pointers(lengths)
-    return np.repeat(starts - ptr[:-1], lengths) + np.arange(ptr[-1])
+    out = np.arange(ptr[-1])
+    out += np.repeat(starts - ptr[:-1], lengths)
+    return out
 
 
 def scramble(*columns: Ints) -> Ints:

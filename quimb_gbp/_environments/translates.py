@@ -86,7 +86,7 @@ class Translates(Environment):
         """The sum over the copies of each tensor."""
         count = self._tiling.copies
         return [
-            sum(gradients[k : k + count])
+            sum(gradients[k + 1 : k + count], gradients[k])
             for k in range(0, len(gradients), count)
         ]
 

@@ -48,8 +48,9 @@ class Estimate:
     Attributes
     ----------
     value, error : float
-        The truth lies within ``value ± error`` at least 9 times in 10. The
-        error is 0 for an exact result, and infinite if nothing supports one.
+        A finite bar has held the truth about 9 times in 10, on networks that
+        the rule was not fixed on. The error is 0 for an exact result, and
+        infinite if nothing supports one.
     phase : float or complex
         That of Z. It is 1 for a positive network, and for terms.
     method : str
@@ -70,10 +71,13 @@ class Estimate:
     seconds: float
     history: list[Rung]
     doubts: tuple[str, ...] = ()
+    #: what the value is, where an operator leaves that in doubt
+    _meaning: str = ""
 
     def __repr__(self) -> str:
         seconds = f"{self.seconds:.{2 if self.seconds < 10 else 0}f} s"
-        return f"{_figures(self.value, self.error)} ({self.method}, {seconds})"
+        figures = _figures(self.value, self.error)
+        return f"{figures} ({self.method}, {seconds}){self._meaning}"
 
     def _repr_html_(self) -> str:
         rows = [("method", "value ± error", "seconds")] + [
@@ -122,7 +126,8 @@ def estimate(
     ----------
     tn : TensorNetwork, UnitCell or Circuit
         A closed network; or a ket, for ``ln <psi|psi>``. A unit cell gives the
-        value for one cell.
+        value for one cell. An operator gives ``ln Tr(rho^H rho)``, but with
+        terms ``Tr(rho O) / Tr(rho)``.
     terms : dict or LocalHam, optional
         Hermitian operators on a ket, keyed by their sites. The sum of their
         expectation values is then estimated. Each may be a matrix, a Pauli
@@ -217,8 +222,24 @@ def _estimates(
         doubts, whole = best.doubts, scheduler.best
         if abs(whole.imaginary) > whole.error + NOT_REAL * problem.spans[0]:
             doubts += (IMAGINARY.format(whole.imaginary),)
-        facts = best.phase, best.method, seconds, steps, doubts
+        facts = (
+            best.phase,
+            best.method,
+            seconds,
+            steps,
+            doubts,
+            _meaning(problem),
+        )
         yield where, Estimate(value, error, *facts)
+
+
+def _meaning(problem: Problem) -> str:
+    source = problem.cache.source
+    if not (source.physical and is_mixed(problem.tn, None)):
+        return ""
+    if not source.is_norm:
+        return " for Tr(ρO) / Tr ρ"
+    return " with ρ read as a ket" if problem.terms else " for ln Tr(ρ†ρ)"
 
 
 def _summed(estimates: list[Estimate]) -> Estimate:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from .._base.budget import Budget
+from .._network.layers import is_mixed
 from .._network.read import read_source
 from .._network.source import Source
 from .circuits import state_of
@@ -22,7 +23,8 @@ class NormGBP(GBP):
     Parameters
     ----------
     psi : TensorNetwork or UnitCell
-        The ket. Its open indices are physical.
+        The ket. Its open indices are physical. An operator is read as a ket
+        too, so its norm is ``Tr(rho^H rho)``.
     regions : str, list, builder or RegionGraph, optional
         As for `GBP`. A ket bond and its bra bond count as one.
     gauges : dict, optional
@@ -43,7 +45,14 @@ class NormGBP(GBP):
         if unknown := settings.keys() - {"output_inds", *SETTINGS}:
             raise TypeError(f"NormGBP has no option {min(unknown)!r}.")
         self._gauges = gauges
+        self._is_operator = is_mixed(psi, settings.get("output_inds"))
         super().__init__(psi, regions, **settings)
+
+    def __repr__(self) -> str:
+        note = (
+            " for Tr(ρ†ρ), with ρ read as a ket" if self._is_operator else ""
+        )
+        return super().__repr__() + note
 
     def _read(self, tn: Any, output_inds: Any, budget: Budget) -> Source:
         return read_source(

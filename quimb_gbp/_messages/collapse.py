@@ -7,18 +7,35 @@ stationary there, and the value is wrong.
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy.special import entr
 
 from .._base import backend as bk
 from .._base.backend import Array
-from .._base.ragged import Floats
+from .._base.ragged import Floats, Ints
 from . import constants as c
 from .kernels.base import Kernel
 from .kernels.tables.kernel import TableKernel
 
 
-def is_suspect(kernel: Kernel, x: Array, start: Array, tol: float) -> bool:
+class Beginning(NamedTuple):
+    """What is kept of a run's start."""
+
+    #: the entries of the beliefs that were not small
+    mattered: Ints
+    #: the state, for a signed network, whose zeros show only after a sweep
+    state: Array | None
+
+    @classmethod
+    def of(cls, kernel: Kernel, x: Array) -> Beginning:
+        rows = kernel.beliefs(x)
+        mattered = abs(rows.data) * rows.spread(rows.lengths) > c.MATTERED
+        return cls(mattered, None if kernel.nonnegative else x)
+
+
+def is_suspect(kernel: Kernel, x: Array, start: Beginning, tol: float) -> bool:
     """Whether beliefs that mattered at `start` have vanished, and still move.
 
     The double loop holds a small belief still if it is a true one.
@@ -26,14 +43,14 @@ def is_suspect(kernel: Kernel, x: Array, start: Array, tol: float) -> bool:
     rows = kernel.beliefs(x)
     q, sizes = abs(rows.data), rows.spread(rows.lengths)
     lost = q * sizes < max(c.VANISHED_TOLS * tol, c.VANISHED)
-    lost &= abs(kernel.beliefs(start).data) * sizes > c.MATTERED
+    lost &= start.mattered
     if kernel.nonnegative:
         lost &= ~kernel.ruled_out()
     else:
         counts = rows.reduce(np.add, lost.astype(int))
         lost &= rows.spread(counts) >= c.SIGNED_SHARE * sizes
         if lost.any():
-            once, _ = kernel.sweep(start, 1, damping=0.0, convex=0.0)
+            once, _ = kernel.sweep(start.state, 1, damping=0.0, convex=0.0)
             lost &= abs(kernel.beliefs(once).data) > c.RULED_OUT
     if not lost.any():
         return False

@@ -5,6 +5,10 @@
 #: The history is this deep from these many entries of the state. A large one
 #: costs as much to go through as a sweep does.
 ANDERSON_DEPTHS = {0: 8, 2**17: 5, 2**25: 3}
+#: A state of `HUGE_STATE` entries takes so many sweeps without any. Away from
+#: a transition that is enough, and as fast: Ising 1000x1000 then needs 3 GB
+#: less.
+PLAIN_SWEEPS = 120
 #: No entry, or logarithm of one, is moved by more than this: in a jump, and in
 #: a jump away from a saddle.
 LONGEST_JUMP, LONGEST_ESCAPE = 2.0, 0.2
@@ -48,6 +52,8 @@ EIGENVALUE_POWER, GAP_POWER = 0.6, 0.75
 #: To bound memory, tensors change basis, tables are built, and batches are
 #: contracted in pieces of about so many entries.
 GAUGE_PIECE, TABLE_PIECE, BATCH_PIECE = 2**20, 2**18, 2**22
+#: ln Z adds up so many children at a time.
+CHILDREN_PIECE = 2**16
 #: Tables with at most this many entries a link always beat contractions.
 SMALL_TABLE = 8192
 #: An array operation costs as much as visiting this many table entries.

@@ -55,6 +55,11 @@ class Progress(NamedTuple):
             or (self.residual > setback and stage.descends and stage.diis)
         )
 
+    def is_slow(self, stage: Stage) -> bool:
+        """Whether acceleration is worth the memory of a huge history."""
+        waited = self.sweeps - self.marked_at > stage.patience / 3
+        return waited or self.sweeps > c.PLAIN_SWEEPS or bool(self.memory)
+
     def extrapolated(self, anderson: Anderson, before: Array) -> Progress:
         """With `next_x` extrapolated from the step `before` -> `x`."""
         next_x, memory = anderson(before, self.x, self.memory)

@@ -48,8 +48,10 @@ class Solver:
         self.setup, self.attempt, self.stage = setup, attempt, attempt.stage
         kernel, x = setup.kernel, setup.start(attempt, seed)
         warm = isinstance(attempt.start, Messages)
-        #: tells which beliefs should not vanish; a warm start may be frozen
-        self._start = kernel.uniform() if warm else x
+        # a warm start may be frozen
+        self._start = collapse.Beginning.of(
+            kernel, kernel.uniform() if warm else x
+        )
         x = x if attempt.resume is None else attempt.resume
         self.now = Progress(x, x, x)
         self._residuals: list[float] = []
@@ -102,7 +104,7 @@ class Solver:
             new = new._replace(memory=None)  # Anderson's history is large
         elif new.is_stuck(stage):
             new = new._replace(memory=None, stalled=True)
-        elif stage.diis:
+        elif stage.diis and (len(x) < c.HUGE_STATE or new.is_slow(stage)):
             new = new.extrapolated(self._anderson, old.next_x)
         self.now = new
         return residuals

@@ -127,8 +127,8 @@ def kikuchi_regions(
     parents = _in_order(maximal(regions, count))
     children = _in_order(intersections(parents, count, budget))
     _check_size(children, children, count, budget, c.CHILD_PAIR_BYTES)
-    within = contained(parents, children, count)
-    nested = strictly_nested(children, count)
+    within = contained(parents, children, count).compact()
+    nested = strictly_nested(children, count).compact()
     counts = 1 - np.bincount(within.inner, minlength=len(children))
     counts = counting_numbers(counts, children.lengths, nested)
     # regions are told apart by their hashes, so check the outcome
@@ -137,7 +137,7 @@ def kikuchi_regions(
     if (times != 1).any():
         raise RuntimeError("The counting numbers do not add up to 1.")
 
-    parent_factors = contained(parents, layout.scopes, count)
+    parent_factors = contained(parents, layout.scopes, count).compact()
     burden = np.bincount(parent_factors.outer, minlength=len(parents))
     return Regions(
         layout,

@@ -27,6 +27,12 @@ class Placed(NamedTuple):
     def take(self, which: Ints) -> Placed:
         return Placed(*(column[which] for column in self))
 
+    def compact(self) -> Placed:
+        """The same, without memory for shifts that are all 0."""
+        if self.shift.any():
+            return self
+        return self._replace(shift=np.broadcast_to(0, len(self.shift)))
+
 
 class Incidence(NamedTuple):
     """Rows and their `inverted`, as plain arrays for compiled code."""

@@ -56,7 +56,7 @@ class Annealer:
 
     def is_ready(self) -> bool:
         """Whether its loop is compiled, or there is time for that."""
-        values = np.zeros((1, 1), value_type(self.target.sizes))
+        values: Ints = np.zeros((1, 1), value_type(self.target.sizes))
         rng = np.random.default_rng(0)
         return _gibbs.pays(
             (self.conditionals, 1.0, values, np.zeros(1), rng), math.inf

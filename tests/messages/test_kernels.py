@@ -18,6 +18,7 @@ from helpers import (
 )
 
 import quimb_gbp as qg
+from quimb_gbp._messages import constants
 from quimb_gbp._messages.kernels.batched import BatchedKernel
 from quimb_gbp._messages.kernels.tables.kernel import TableKernel
 
@@ -127,3 +128,43 @@ def test_single_precision_converges_on_a_larger_lattice():
     tn = qtn.TN2D_classical_ising_partition_function(12, 12, 0.4, h=0.05)
     single = mapped(tn, lambda x: torch.tensor(x, dtype=torch.float32))
     assert log_z(single, "r1") == pytest.approx(log_z(tn, "r1"), rel=1e-6)
+
+
+@pytest.mark.parametrize("dtype", ["float64", "complex128"])
+@pytest.mark.parametrize("damping", [None, 0.3])
+def test_sweeps_by_site_find_the_batched_fixed_point(
+    monkeypatch, dtype, damping
+):
+    ket = qtn.PEPS.rand(3, 4, 3, seed=1, dist="uniform", dtype=dtype)
+    bra = qtn.PEPS.rand(3, 4, 2, seed=2, dist="uniform", dtype=dtype)
+    links = [("r", "l", (1, 0)), ("u", "d", (0, 1))]
+    cell = qg.UnitCell(qtn.Tensor(ket[1, 1].data, "urdlk"), links)
+    for solver, tn in (
+        (qg.NormGBP, ket),
+        (qg.NormGBP, cell),
+        (qg.GBP, ket & bra.H),
+    ):
+        runs = []
+        for least in 0, np.inf:
+            monkeypatch.setattr(constants, "LARGE_SITE", least)
+            regions = "sites:bp" if solver is qg.GBP else "bp"
+            runs.append(solver(tn, regions, damping=damping).run(tol=1e-12))
+        assert [type(kernel_of(run)).__name__ for run in runs] == [
+            "SiteKernel",
+            "BatchedKernel",
+        ]
+        assert runs[0].contract(gloops=4) == pytest.approx(
+            runs[1].contract(gloops=4), rel=1e-10
+        )
+
+
+def test_a_huge_state_is_accelerated_only_once_it_is_slow(monkeypatch):
+    tn = qtn.TN2D_classical_ising_partition_function(12, 12, 0.42)
+    right = qg.GBP(tn, "r1").run()
+    plain = qg.GBP(tn, "r1", diis=False).run()
+    monkeypatch.setattr(constants, "HUGE_STATE", 1)
+    monkeypatch.setattr(constants, "CHILDREN_PIECE", 7)
+    late = qg.GBP(tn, "r1").run()
+    assert late.log_z == pytest.approx(right.log_z, abs=1e-10)
+    assert late.mdiffs[:10] == plain.mdiffs[:10]
+    assert len(late.mdiffs) < len(plain.mdiffs)

@@ -366,7 +366,8 @@ def test_estimate_and_compare_take_fermions():
     table = qg.compare(
         whole, terms=terms, methods=["gbp", "bp"], regions=["auto", "bp"]
     )
-    assert [row.expectation_error < 0.5 for row in table.rows].count(True) >= 3
+    _, ours, theirs = table.rows
+    assert ours.expectation == pytest.approx(theirs.expectation, rel=1e-5)
 
 
 def test_what_cannot_keep_signs_is_refused():

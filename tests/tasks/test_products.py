@@ -258,3 +258,17 @@ def test_an_estimate_says_if_it_drops_an_imaginary_part():
     rho = qtn.PEPO.rand(3, 3, 2, seed=2, dtype=complex, dist="uniform")
     terms = {((0, 0), (1, 1), (2, 2)): "YXX"}
     assert "imaginary" in qg.estimate(rho, terms, max_time=1).doubts[0]
+
+
+def test_results_say_how_an_operator_was_read():
+    rho = qtn.PEPO.rand_herm(2, 3, 2, seed=0, dist="uniform")
+    matrix = np.array(rho.to_dense())
+    purity = qg.estimate(rho)
+    assert purity.value == pytest.approx(np.log(np.vdot(matrix, matrix)))
+    assert "ln Tr(ρ†ρ)" in repr(purity)
+    assert "Tr(ρ†ρ)" in repr(qg.NormGBP(rho))
+    assert "Tr(ρO) / Tr ρ" in repr(qg.estimate(rho, {(0, 0): "Z"}))
+    closed = rho.reindex(
+        {rho.lower_ind(s): rho.upper_ind(s) for s in rho.sites}
+    )
+    assert qg.estimate(closed).value == pytest.approx(np.log(matrix.trace()))

@@ -132,7 +132,7 @@ class Corners:
         # the messages of a run may start one on another backend
         moved = partial(_like, next(iter(lattice.sites.values())).layers[0])
         projectors = {
-            k: Projector(*map(moved, p[:-1]), p.dropped)
+            k: Projector._make([*map(moved, p[:-1]), p.dropped])
             for k, p in start.projectors.items()
         }
         corners, edges = (

@@ -7,6 +7,7 @@ is its factors ``F`` times ``r``.
 
 from __future__ import annotations
 
+import itertools
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
@@ -137,7 +138,9 @@ class Kernel(ABC):
             m = (r ** rows.spread(share))[self.child_entry()]
         else:
             m = np.ones(self.split)
-        return self.adopt(np.concatenate([m, r]))
+        x = np.concatenate([m, r])
+        del m, r, rows  # this is the peak of a huge run's memory
+        return self.adopt(x)
 
     def from_beliefs(self, beliefs: Ragged) -> Array:
         """A state near the one in which each variable has its BP belief."""
@@ -226,30 +229,47 @@ class Kernel(ABC):
         parents = self.parent_logs(x).sum()
         if not np.isfinite(parents) or not self.split:
             return complex(parents)
-        state = bk.to_numpy(x)
-        state = state.astype(np.float64 if self.nonnegative else np.complex128)
-        counts, weight = self.wiring.counts, self.child_weight
-        rows = Ragged(self.child_ptr, weight)
-        r, entry = state[self.split :], self.child_entry()
+        state, counts = bk.to_numpy(x), self.wiring.counts
+        cuts = [*range(0, len(counts), c.CHILDREN_PIECE), len(counts)]
         with np.errstate(all="ignore"):
-            norm = rows.reduce(np.add, weight * r)
-            r = r / rows.spread(norm)
-            logs = np.log(bk.nonzero(state[: self.split]))
-            product = np.bincount(entry, logs.real, len(r))
-            log_r = np.log(bk.nonzero(r))
-            if self.nonnegative:
-                product += rows.spread(counts) * log_r
-                children = rows.reduce(np.add, weight * r * product)
-            else:
-                power = rows.spread(counts + 1)
-                zeros = np.bincount(entry, state[: self.split] == 0, len(r))
-                live = (zeros == 0) & ((r != 0) | (power == 0)) & (weight != 0)
-                terms = product + 1j * np.bincount(entry, logs.imag, len(r))
-                terms = np.where(live, terms + power * log_r, -math.inf)
-                peak = rows.reduce(np.maximum, terms.real)
-                terms = weight * np.exp(terms - rows.spread(peak))
-                children = peak + np.log(rows.reduce(np.add, terms))
-        return complex(parents - children.sum() + counts @ self.child_scale)
+            children = sum(
+                self._log_y(state, *span).sum()
+                for span in itertools.pairwise(cuts)
+            )
+        return complex(parents - children + counts @ self.child_scale)
+
+    def _log_y(self, state: np.ndarray, first: int, last: int) -> np.ndarray:
+        """``ln Y`` of a range of children."""
+        wiring, ptr = self.wiring, self.child_ptr[first : last + 1]
+        dtype = np.float64 if self.nonnegative else np.complex128
+        counts, weight = (
+            wiring.counts[first:last],
+            self.child_weight[ptr[0] : ptr[-1]],
+        )
+        rows, (lo, hi) = (
+            Ragged(ptr - ptr[0], weight),
+            wiring.child_links[[first, last]],
+        )
+        m = state[self.link_ptr[lo] : self.link_ptr[hi]].astype(dtype)
+        r = state[self.split + ptr[0] : self.split + ptr[-1]].astype(dtype)
+        r = r / rows.spread(rows.reduce(np.add, weight * r))
+        child = wiring.link_child[lo:hi] - first
+        entry = spans(rows.ptr[child], rows.lengths[child])
+        logs, log_r = np.log(bk.nonzero(m)), np.log(bk.nonzero(r))
+        product = np.bincount(entry, logs.real, len(r))
+        if self.nonnegative:
+            product += rows.spread(counts) * log_r
+            return rows.reduce(np.add, weight * r * product)
+        power, zeros = (
+            rows.spread(counts + 1),
+            np.bincount(entry, m == 0, len(r)),
+        )
+        live = (zeros == 0) & ((r != 0) | (power == 0)) & (weight != 0)
+        terms = product + 1j * np.bincount(entry, logs.imag, len(r))
+        terms = np.where(live, terms + power * log_r, -math.inf)
+        peak = rows.reduce(np.maximum, terms.real)
+        terms = weight * np.exp(terms - rows.spread(peak))
+        return peak + np.log(rows.reduce(np.add, terms))
 
 
 def _search(keys: Ints, wanted: Ints) -> Ints:

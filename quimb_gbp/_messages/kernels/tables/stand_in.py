@@ -64,4 +64,6 @@ class StandIn:
         schedule = schedule_within(
             self._wiring, network, self._parallel, self._budget
         )[0]
-        return schedule and BatchedKernel(self._wiring, network, schedule)
+        if schedule is None:
+            return None
+        return BatchedKernel(self._wiring, network, schedule)
