@@ -26,7 +26,16 @@ def physical_inds(psi: Any, given: Iterable[Hashable] | None) -> list[Any]:
                 raise ValueError(f"output_inds has the unknown index {ix!r}.")
         return given
     sites = [ix for ix in getattr(psi, "site_inds", ()) if ix in psi.ind_map]
-    return list(dict.fromkeys([*sites, *psi.outer_inds()]))
+    return list(dict.fromkeys([*sites, *open_inds(psi)]))
+
+
+def open_inds(tn: qtn.TensorNetwork) -> list[Any]:
+    """Those that occur once. Twice on one tensor, an index is a trace."""
+    return [
+        ix
+        for ix in tn.outer_inds()
+        if sum(tn.tensor_map[t].inds.count(ix) for t in tn.ind_map[ix]) == 1
+    ]
 
 
 def is_mixed(state: Any, output_inds: Any) -> bool:

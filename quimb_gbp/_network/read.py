@@ -16,7 +16,13 @@ from .._base.ragged import Ints, classify, components
 from .arrays import dense_arrays
 from .cell import Link, UnitCell, as_network
 from .fermions import graded
-from .layers import find_layers, ket_factors, norm_tensors, physical_inds
+from .layers import (
+    find_layers,
+    ket_factors,
+    norm_tensors,
+    open_inds,
+    physical_inds,
+)
 from .site_names import SiteNames
 from .source import Indices, Source
 from .symmetric import is_fermionic, read_legs, with_dense_arrays
@@ -167,13 +173,7 @@ def _require_closed(tn: Any, links: list[Link], output_inds: Any) -> None:
             "distribution of some, use GBP(tn).run().marginal(inds)."
         )
     linked = {ix for a, b, _ in links for ix in (a, b)}
-    dangling = [
-        ix
-        for ix in tn.outer_inds()
-        # twice on one tensor, it is a trace
-        if ix not in linked
-        and sum(tn.tensor_map[t].inds.count(ix) for t in tn.ind_map[ix]) == 1
-    ]
+    dangling = [ix for ix in open_inds(tn) if ix not in linked]
     if output_inds is None and dangling:
         raise ValueError(
             f"The network has {len(dangling)} open indices, such as "
