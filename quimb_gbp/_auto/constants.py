@@ -294,3 +294,6 @@ FERMIONIC_ROWS = 1024
 #: Clusters whose log norms differ by more than this are weighed by the scales
 #: of their tensors, rather than by their loops.
 UNEVEN_NORMS = 0.5
+#: If BP gains this much in ln Z from a longer period, its uniform phase is far
+#: from stable. The cold cubic antiferromagnet needs it.
+CLEAR_GAIN = 0.01

@@ -131,7 +131,8 @@ def best_phase(
         cells, start = longer.attempt.cells, longer.messages
         assert cells is not None and start is not None
         policy = solve(cache.tiled(cells), Grouping.TENSORS, start)
-        best = _higher(best, (yield from within(policy, cells)))
+        gain = longer.log_z_a_cell - top.log_z.real
+        best = _higher(best, (yield from within(policy, cells)), gain)
     return _all_sectors(cache, grouping, best, len(found.points))
 
 
@@ -180,16 +181,24 @@ def _longer_period(
     return best
 
 
-def _higher(old: Outcome, new: Outcome) -> Outcome:
-    """The new outcome, if a like method converged to a higher ln Z."""
+def _higher(old: Outcome, new: Outcome, gain: float = 0.0) -> Outcome:
+    """The new outcome, if a like method converged to a higher ln Z.
+
+    Regions can overrate an unstable phase. So where BP has a large `gain` from
+    the new phase, that wins unless it loses more on the regions.
+    """
     if not new.converged or not old.converged:
         return new if new.converged else old
     is_like = new.attempt.name.removeprefix(SITES) in (
         old.attempt.name.removeprefix(SITES),
         "planar",
     )
-    gains = new.log_z_a_cell > old.log_z_a_cell + c.TIED_PHASES
-    return new if new.attempt.name == "planar" or (is_like and gains) else old
+    change = new.log_z_a_cell - old.log_z_a_cell
+    gains = is_like and change > c.TIED_PHASES
+    is_clear = (
+        gain > c.CLEAR_GAIN and abs(change) > c.TIED_PHASES and -gain < change
+    )
+    return new if new.attempt.name == "planar" or gains or is_clear else old
 
 
 def _stable(

@@ -256,7 +256,9 @@ class Run:
         """The outcome's phases, as an environment of the user's network."""
         outcome = self.result
         if cells := outcome.attempt.cells:
-            return Translates(members[0], self.cache.tiling(cells))
+            # the phase that the tensors themselves have
+            angle = self.cache.network(cells.grouping).log_scale.imag
+            return Translates(members[0], self.cache.tiling(cells), angle)
         return Phases(members, outcome.walls) if members[1:] else members[0]
 
     def _cache_for(self, attempt: Attempt) -> NetworkCache:

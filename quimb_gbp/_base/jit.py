@@ -26,7 +26,11 @@ from numba.extending import overload
 from .clock import check_time, seconds_left
 
 #: "auto", or "always" or "never" to compile
-MODE = os.environ.get("QUIMB_GBP_COMPILE", "auto")
+MODE = os.environ.get("QUIMB_GBP_COMPILE", "") or "auto"
+if MODE not in ("auto", "always", "never"):
+    raise ValueError(
+        f"QUIMB_GBP_COMPILE must be auto, always or never, not {MODE!r}."
+    )
 #: Compiling may take at most this share of the time that is left.
 _TIME_SHARE = 0.3
 #: Plain Python is a hundred times slower, and gives up after this share of the

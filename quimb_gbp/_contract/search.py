@@ -126,7 +126,10 @@ class _Search:
                 self._offer(self._builder().from_order(order.tolist()))
         misses = 0
         for seed in range(c.SEEDS if small else 0):
-            if misses > 1 or not self.pays(seed * CALL * count):
+            # with nothing in reach so far, one miss shows that it is too wide
+            if misses > (1 if lowest <= reach else 0) or not self.pays(
+                seed * CALL * count
+            ):
                 break
             check_time()
             bound = min(reach, c.NEAR * lowest)

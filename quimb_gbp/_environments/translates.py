@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -17,25 +18,40 @@ from .phases import mixed
 class Translates(Environment):
     """An environment of a supercell, as one of the cell.
 
-    `copies` lists the translates that are averaged; by default all.
+    `copies` lists the translates that are averaged; by default all. The phase
+    of a cell's Z is a root of the supercell's: the one nearest to `angle`.
     """
 
     def __init__(
         self,
         inner: Environment,
         tiling: Tiling,
+        angle: float,
         copies: Sequence[int] | None = None,
     ) -> None:
         super().__init__(tiling.cell, inner.budget)
         self._inner, self._tiling, self.orders = inner, tiling, inner.orders
+        self._angle = angle
         self._copies = range(tiling.copies) if copies is None else copies
 
     def log_z(self) -> complex:
-        return self._inner.log_z().real / self._tiling.copies
+        log, copies = self._inner.log_z(), self._tiling.copies
+        turn = math.remainder(log.imag - copies * self._angle, math.tau)
+        return complex(log.real / copies, self._angle + turn / copies)
+
+    def doubt(self) -> float:
+        return self._inner.doubt() / self._tiling.copies
+
+    def gradient_doubts(self) -> tuple[str, ...]:
+        return self._inner.gradient_doubts()
 
     def log_corrections(self) -> Array:
         logs = self._inner.log_corrections()
-        return bk.namespace(logs).real(logs) / self._tiling.copies
+        # each logarithm may be on any branch
+        turns = np.round(np.imag(bk.to_numpy(logs)) / math.tau)
+        return (
+            logs - bk.convert(1j * math.tau * turns, logs)
+        ) / self._tiling.copies
 
     def around(self, groups: Sequence[Group]) -> list[Local]:
         return self._averaged(self._inner.around, groups)
@@ -47,21 +63,26 @@ class Translates(Environment):
         return self._inner.softness()
 
     def rivals(self) -> list[Environment]:
-        inner = self._inner
-        each = (Translates(inner, self._tiling, [n]) for n in self._copies)
-        return [Translates(inner, self._tiling), *each]
+        return [self, *(self._holding(self._inner, [n]) for n in self._copies)]
+
+    def _holding(
+        self, inner: Environment, copies: Sequence[int] = ()
+    ) -> Translates:
+        return Translates(
+            inner, self._tiling, self._angle, copies or self._copies
+        )
 
     def period(self, axis: int) -> tuple[Environment, int]:
         return self._inner, self._tiling.shape[axis]
 
     def shortened(self, orders: int) -> Translates:
-        return Translates(self._inner.shortened(orders), self._tiling)
+        return self._holding(self._inner.shortened(orders))
 
     def parameters(self) -> list[np.ndarray]:
         return self._inner.parameters()
 
     def varied(self, parameters: list[Array]) -> Translates:
-        return Translates(self._inner.varied(parameters), self._tiling)
+        return self._holding(self._inner.varied(parameters))
 
     def onto_tensors(self, gradients: list[np.ndarray]) -> list[np.ndarray]:
         inner = self._inner

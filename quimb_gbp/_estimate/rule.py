@@ -218,7 +218,8 @@ def _by_spread(best: Rung, rungs: Sequence[Rung]) -> Rung:
     other = min(others, key=lambda r: r.guess)
     if _gap(best, other) < c.SAME_METHOD:
         return replace(best, doubts=doubts or (SHORT,))
-    error = c.SPREADS * max(_gap(best, other), best.guess % c.NO_GUESS)
+    own = best.guess if best.guess < c.NO_GUESS else 0.0
+    error = c.SPREADS * max(_gap(best, other), own)
     doubt = SPREAD.format(best.method, other.method)
     return replace(best, error=error, doubts=(doubt, *doubts))
 

@@ -84,8 +84,12 @@ def stored(matrix: Array, legs: list[Leg], source: Source) -> Array:
 
 def is_odd(matrix: Array, leg: Leg) -> bool:
     """Whether a one-site operator changes the parity. It may not do both."""
-    if bk.is_traced(matrix):
-        return False
+    if bk.is_traced(bk.detach(matrix)):
+        raise TypeError(
+            "The signs of a product on fermionic sites depend on its "
+            "factors' values, which jax.jit does not have. Pass the term as "
+            "one matrix."
+        )
     p, x = np.frombuffer(leg.odd, np.uint8), bk.to_numpy(matrix)
     odd, even = x[p[:, None] != p].any(), x[p[:, None] == p].any()
     if odd and even:

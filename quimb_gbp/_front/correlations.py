@@ -43,11 +43,12 @@ def correlations(
         raise ValueError(
             "An infinite lattice has too many sites. List some as `sites`."
         )
+    is_live = source.is_live or bk.is_live(A) or bk.is_live(B)
     A = _one_site(names, A, first, i)
     if A.shape[0] != sizes_of(source, [first])[0]:
         raise ValueError(_misfit(i, sizes_of(source, [first])[0], "A", A))
     others = _others(names, sites, B)
-    if source.is_live:
+    if is_live:
         warn(
             "Correlations have no gradient. Measure the two-site term, which "
             "has."

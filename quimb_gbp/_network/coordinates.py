@@ -29,21 +29,23 @@ class Coordinates:
     wraps: Ints
 
 
-def find_coordinates(layout: Layout) -> Coordinates | None:
-    """The coordinates, if the names give any."""
+def find_coordinates(layout: Layout, least: int = 1) -> Coordinates | None:
+    """The coordinates, if the names give at `least` so many."""
     if layout.dim:
         return None
     scopes, sites = layout.scopes, None
     owner = scopes.owner
     if layout.degrees.max() > 2:
         names = ([layout.names[i] for i in row] for row in layout.fused.rows())
-        sites = _parse(names)
+        sites = _parse(names, least)
     on_variables = sites is not None
     if sites is not None:
         factors, variables = sites[scopes.data[scopes.ptr[:-1]]], sites
     else:
         first = np.unique(layout.tensor_factor, return_index=True)[1]
-        if (sites := _parse(layout.tags[i] for i in first.tolist())) is None:
+        if (
+            sites := _parse((layout.tags[i] for i in first.tolist()), least)
+        ) is None:
             return None
         factors = sites
         variables = np.zeros((layout.count, sites.shape[1]), dtype=np.int64)
@@ -74,11 +76,14 @@ def _site_match(names: Iterable[Hashable]) -> re.Match[str] | None:
     return best
 
 
-def _parse(labels: Iterable[Iterable[Hashable]]) -> Ints | None:
+def _parse(labels: Iterable[Iterable[Hashable]], least: int) -> Ints | None:
     """Coordinates from 0, of shape (sites, directions), from their names."""
     texts = []
     for names in labels:
-        if not (match := _site_match(names)):
+        if (
+            not (match := _site_match(names))
+            or match[1].count(",") + 1 < least
+        ):
             return None
         texts.append(match[1])
     if len({text.count(",") for text in texts}) != 1:

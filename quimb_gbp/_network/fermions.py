@@ -62,7 +62,7 @@ def graded(source: Source, given: list[Any]) -> Source:
     if not is_norm and not _is_mirrored(source, bonds):
         source = source.apart()
         bonds = _bonds(tensors, source)
-    shifted = _evening(tensors, bonds, source)
+    shifted = _bonds_to_flip(tensors, bonds, source)
     if not (is_norm or source.dim):
         tensors[0].array = tensors[0].array * _overall_sign(
             tensors, shifted, given
@@ -138,7 +138,7 @@ def _is_mirrored(source: Source, bonds: list[_Bond]) -> bool:
     return is_paired and graphs[0] == graphs[1]
 
 
-def _evening(
+def _bonds_to_flip(
     tensors: list[_Tensor], bonds: list[_Bond], source: Source
 ) -> list[_Bond]:
     """The indices whose parities are flipped, to make every tensor even.

@@ -61,7 +61,7 @@ def find_grid(
             if layout.dim == 2
             else None
         )
-    if (where := find_coordinates(layout)) is not None:
+    if (where := find_coordinates(layout, 2)) is not None:
         axes = np.flatnonzero(where.extent > 1)
         if len(axes) == 2 and (grid := _from_coordinates(layout, where, axes)):
             return grid

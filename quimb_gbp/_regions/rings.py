@@ -96,8 +96,8 @@ def _cells(layout: Layout) -> Ints:
 
 def _windings(layout: Layout) -> Ints:
     """A cell for each leg that unrolls a torus, so that no loop winds."""
-    where = find_coordinates(layout)
-    if where is None or not 2 <= len(where.extent) <= c.MOST_DIRECTIONS:
+    where = find_coordinates(layout, 2)
+    if where is None or len(where.extent) > c.MOST_DIRECTIONS:
         return _cells(layout)
     return pack(where.wraps)
 

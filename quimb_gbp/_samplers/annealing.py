@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._base.clock import check_time
-from .._base.jit import compiled, tick
+from .._base.jit import compiled
 from .._base.ragged import Floats, Ints
 from .._network.network import Network
 from . import constants as c
@@ -78,7 +78,9 @@ class Annealer:
                 parents = resampled(logs, rng)
                 values, log_w = values.take(parents, axis=1), log_w[parents]
                 logs[:] = 0
-            _gibbs(self.conditionals, step / steps, values, log_w, rng)
+            _gibbs.dispatcher(
+                self.conditionals, step / steps, values, log_w, rng
+            )
         return Population(log_z + log_mean(logs), values, logs)
 
 
@@ -100,7 +102,6 @@ def _gibbs(
     rows = np.empty(count, np.uint32)
     logs = np.empty((conditionals.sizes.max(), count))
     for v in range(len(values)):
-        tick()
         add_logs(conditionals, v, values, rows, logs)
         size, drawn = conditionals.sizes[v], values[v]
         for p in range(count):

@@ -128,7 +128,8 @@ def read_products(
         if peak_of(readings[k].values) > (1 + c.NEGATIVE_WEIGHT) * math.prod(
             norms
         ):
-            readings[k] = readings[k]._replace(doubts=(doubts.OUTSIDE,))
+            found = *readings[k].doubts, doubts.OUTSIDE
+            readings[k] = readings[k]._replace(doubts=found)
     return readings
 
 

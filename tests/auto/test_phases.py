@@ -278,3 +278,23 @@ def test_two_product_states_interfere(dtype):
         t.modify(data=x)
     right = 2 + 2 * np.cos(0.1) ** 200
     assert psi.norm_gbp(squared=True) == pytest.approx(right, rel=1e-9)
+
+
+def cubic_cell(beta, factor=1.0):
+    roots = np.linalg.cholesky(np.exp(abs(beta) * np.outer([1, -1], [1, -1])))
+    other = roots[::-1] if beta < 0 else roots
+    x = np.einsum("sa,sb,sc,sd,se,sf->abcdef", *[roots, other] * 3)
+    links = [
+        (a, b, offset)
+        for a, b, offset in zip("ace", "bdf", np.eye(3, dtype=int))
+    ]
+    return qg.UnitCell(qtn.Tensor(factor * x, "abcdef"), links)
+
+
+@pytest.mark.filterwarnings("ignore::quimb_gbp.AccuracyWarning")
+@pytest.mark.parametrize("factor", [1, -1, np.exp(2j)])
+def test_a_cold_antiferromagnet_has_the_ferromagnets_value(factor):
+    found = qg.contract_gbp(cubic_cell(-0.5, factor))
+    assert found == pytest.approx(
+        factor * qg.contract_gbp(cubic_cell(0.5)), rel=1e-4
+    )

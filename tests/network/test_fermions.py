@@ -421,3 +421,23 @@ def test_a_far_hop_on_plain_bp_warns():
     )
     with pytest.warns(qg.AccuracyWarning, match="one path"):
         qg.NormGBP(psi, "bp").run().correlation(up, (0, 0), (2, 2), up.T)
+
+
+def test_a_traced_product_keeps_its_string():
+    import jax
+
+    psi, up = (
+        sr.PEPS_fermionic_rand("Z2", 2, 2, 2, phys_dim=2, seed=1),
+        np.eye(2, k=-1),
+    )
+
+    def hop(t):
+        return psi.compute_local_expectation_gbp(
+            {((0, 0), (0, 1)): [t * up, t * up.T]}
+        )
+
+    assert jax.value_and_grad(hop)(1.0) == pytest.approx(
+        (hop(1.0), 2 * hop(1.0))
+    )
+    with pytest.raises(TypeError, match="one matrix"):
+        jax.jit(hop)(1.0)

@@ -258,3 +258,11 @@ def test_an_antiferromagnet_has_the_ferromagnets_length():
     assert 2 * length == pytest.approx(ferro, rel=1e-4)
     with pytest.warns(qg.AccuracyWarning, match="supercell"):
         assert qg.GBP(cell).run().correlation_length() == math.inf
+
+
+def test_a_live_operator_warns_that_it_gets_no_gradient():
+    import torch
+
+    run = qg.NormGBP(qtn.PEPS.rand(2, 2, 2, seed=0)).run()
+    with pytest.warns(UserWarning, match="no gradient"):
+        run.correlation(torch.tensor(Z, requires_grad=True), (0, 0), (1, 1))

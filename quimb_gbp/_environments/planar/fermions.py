@@ -61,7 +61,7 @@ class _Port(NamedTuple):
 
 
 @dataclass
-class _Wiring:
+class _Lines:
     """The lines at one point, and the terms that they need."""
 
     ports: list[_Port] = field(default_factory=list)
@@ -100,7 +100,7 @@ class FermionicLattice(Lattice):
         for place, (x, _) in group.inside.items():
             point = grid.nearest(self.point_of(place), first)
             arrays[point][place[0]] = bk.in_double(x)
-        extra: dict[Point, _Wiring] = defaultdict(_Wiring)
+        extra: dict[Point, _Lines] = defaultdict(_Lines)
         axes: dict[Point, dict[Hashable, int]] = defaultdict(dict)
         cuts: dict[Point, set[Hashable]] = defaultdict(set)
         if group.opening is Opening.CUT:
@@ -119,7 +119,7 @@ class FermionicLattice(Lattice):
         self,
         group: Group,
         first: Point,
-        extra: dict[Point, _Wiring],
+        extra: dict[Point, _Lines],
         axes: dict[Point, dict[Hashable, int]],
         cuts: dict[Point, set[Hashable]],
     ) -> None:
@@ -155,7 +155,7 @@ class FermionicLattice(Lattice):
 
     def _layers(self) -> list[tuple[list[Array], float]]:
         found = [
-            self._joined(p, {}, _Wiring(), {}, ()) for p in self.grid.points
+            self._joined(p, {}, _Lines(), {}, ()) for p in self.grid.points
         ]
         return [([x for x, _ in found], sum(log for _, log in found))]
 
@@ -163,14 +163,14 @@ class FermionicLattice(Lattice):
         self,
         point: Point,
         changed: dict[int, Array],
-        extra: _Wiring,
+        extra: _Lines,
         axes: dict[Hashable, int],
         cuts: Collection[Hashable],
     ) -> tuple[Array, float]:
         """The array at a stored point, and the log of its scale."""
         check_time()
-        source, (wirings, names) = self.source, self._lines
-        own = wirings[point]
+        source, (at, names) = self.source, self._lines
+        own = at[point]
         terms = own.terms + extra.terms
         for factor, _ in self.grid.members.get(point, ()):
             for i in self._tensors[factor].tolist():
@@ -209,7 +209,7 @@ class FermionicLattice(Lattice):
         )
 
     @cached_property
-    def _lines(self) -> tuple[dict[Point, _Wiring], dict[Any, Hashable]]:
+    def _lines(self) -> tuple[dict[Point, _Lines], dict[Any, Hashable]]:
         """The lines at each point, and the label of each tensor's end."""
         source, grid, layout = self.source, self.grid, self.grid.layout
         ends: dict[int, dict[Any, Any]] = defaultdict(dict)
@@ -223,16 +223,16 @@ class FermionicLattice(Lattice):
                         self.point_of((i, -cell)),
                         held[0].odd,
                     )
-        wirings: dict[Point, _Wiring] = defaultdict(_Wiring)
+        at: dict[Point, _Lines] = defaultdict(_Lines)
         names = {}
         for root, pair in ends.items():
             (ket, start, odd), (bra, end, _) = pair[False], pair[True]
             hub = grid.nearest(grid.hubs[layout.index_variable[root]], start)
             path = _walk(start, hub, grid.nearest(end, hub))
             names[ket], names[bra] = _lay(
-                path, (0, root), odd, lambda p: wirings[grid.wrap(p)[0]]
+                path, (0, root), odd, lambda p: at[grid.wrap(p)[0]]
             )
-        return wirings, names
+        return at, names
 
 
 def _tensors_balance(source: Source) -> Balance | None:
@@ -272,7 +272,7 @@ def _lay(
     path: list[Point],
     name: tuple[int, int],
     odd: bytes,
-    at: Callable[[Point], _Wiring],
+    at: Callable[[Point], _Lines],
 ) -> tuple[Hashable, Hashable]:
     """Run a line from its ket to its bra. Returns their two labels."""
     ket = Mode(odd, False, 0)

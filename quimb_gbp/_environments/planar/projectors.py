@@ -96,15 +96,18 @@ def linearised(ring: list[Array], last: Projector) -> Projector:
     inverse = gap / (gap**2 + (c.BROADENING * kept**2) ** 2)
     u1 = u[:, :rank] + u[:, rank:] @ ((a * kept + b * dropped) * inverse)
     v1 = v[:, :rank] + v[:, rank:] @ ((b * kept + a * dropped) * inverse)
-    # S^(-1/2), from the Sylvester equation of a square root
-    root = kept**0.5
-    d_s = u[:, :rank].conj().T @ d_image
-    column = root[:, None]
-    scale = bk.multiply(np.eye(rank), 1 / root) - d_s / (
-        column * root * (column + root)
+    # With the polar form S + dS = W P, the factors are P^(-1/2) and
+    # P^(1/2) (S + dS)^(-1). Any other split would change the next truncation.
+    root, d_s = kept**0.5, u[:, :rank].conj().T @ d_image
+    rows, roots = kept[:, None], root[:, None]
+    d_root = (bk.conj(d_s).T * kept + rows * d_s) / (
+        (rows + kept) * (roots + root)
     )
-    onto = _times(ring[2:], v1) @ scale
-    back = scale @ bk.conj(u1).T @ ring[0] @ ring[1]
+    inverse = bk.multiply(np.eye(rank), 1 / root)
+    right = inverse - d_root / (roots * root)
+    left = inverse + d_root / kept - d_s / (roots * kept)
+    onto = _times(ring[2:], v1) @ right
+    back = left @ bk.conj(u1).T @ ring[0] @ ring[1]
     onto, back = _aligned(onto, back, last)
     return last._replace(onto=onto, back=back)
 

@@ -9,12 +9,18 @@ import numpy as np
 
 from ..._base import backend as bk
 from ..._base.backend import Array
+from ..._base.errors import AccuracyWarning, warn
 from ..._regions.grid import Point
 from ..adjoint import fixed_point
 from . import constants as c
 from .corners import Corners
 from .projectors import linearised
 from .site import Site
+
+UNALIGNED = (
+    "The corners do not repeat entry by entry, so their gradient is only "
+    "approximate. Try a tighter tol, or another max_bond."
+)
 
 
 def varied_corners(settled: Corners, sites: dict[Point, Site]) -> Corners:
@@ -61,7 +67,8 @@ def _repeating(now: Corners) -> Corners:
             a.shape == b.shape and abs(a - b).max() < c.ALIGNED
             for a, b in pairs
         ):
-            break
+            return now
+    warn(UNALIGNED, AccuracyWarning)
     return now
 
 

@@ -15,7 +15,20 @@ if TYPE_CHECKING:
     from ..compare.table import Comparison, Row
     from ..estimate import Estimate
 
-_MARKERS = "osD^vPX<"
+#: Each curve's place in the palette and its marker, the same in every picture.
+#: quimb's methods are black and grey.
+_STYLES = {
+    "GBP": (0, "o"),
+    "our planar": (1, "s"),
+    "our clusters": (2, "D"),
+    "our sampling": (3, "^"),
+    "our annealing": (4, "v"),
+    "our tori": (5, "p"),
+    "quimb BP": (7, "P"),
+    "quimb loop clusters": (6, "X"),
+    "quimb loop series": (7, "*"),
+}
+_OTHER_STYLE = 6, "<"
 # The place of a legend beside the axes.
 _BESIDE = {"loc": "upper left", "bbox_to_anchor": (1, 1)}
 
@@ -77,14 +90,16 @@ def plot_comparison(table: Comparison, ax: Any) -> Any:
     title = textwrap.fill(f"Against {table.reference}", 64)
     ax = _panel(ax, title, figsize=(7.6, 4.4), size="medium")
     drawn = [row for row in table.rows if math.isfinite(row.error)]
-    for k, name in enumerate(dict.fromkeys(row.curve for row in drawn)):
+    for name in dict.fromkeys(row.curve for row in drawn):
+        k, marker = _STYLES.get(name, _OTHER_STYLE)
+        style = {"color": colour(k), "marker": marker}
         rows = [row for row in drawn if row.curve == name]
         ax.plot([], [], ls="", label=name, **_style(k))
         points = sorted(map(_point, rows))
         ax.plot(*zip(*points), color=colour(k), lw=0.6, alpha=0.5)
         for row in rows:
             fill = colour(k) if row.converged else "none"
-            ax.plot(*_point(row), ls="", mfc=fill, ms=6, **_style(k))
+            ax.plot(*_point(row), ls="", mfc=fill, ms=6, **style)
     if not all(row.converged for row in drawn):
         ax.plot([], [], "o", color="0.4", mfc="none", label="not converged")
     ax.set(xscale="log", yscale="log", xlabel="seconds")
@@ -104,10 +119,6 @@ def plot_comparison(table: Comparison, ax: Any) -> Any:
 def _point(row: Row) -> tuple[float, float]:
     """A row's seconds and error, with a floor for the logarithmic axis."""
     return row.seconds, max(row.error, 1e-10)
-
-
-def _style(k: int) -> dict[str, str]:
-    return {"color": colour(k), "marker": _MARKERS[k % len(_MARKERS)]}
 
 
 def _panel(ax: Any, title: str, figsize: Any = (6.4, 4.0), **font: Any) -> Any:
