@@ -30,7 +30,7 @@ class Coordinates:
 
 
 def find_coordinates(layout: Layout, least: int = 1) -> Coordinates | None:
-    """The coordinates, if the names give at `least` so many."""
+    """The coordinates, if the names give them in `least` directions or more."""
     if layout.dim:
         return None
     scopes, sites = layout.scopes, None
@@ -43,9 +43,8 @@ def find_coordinates(layout: Layout, least: int = 1) -> Coordinates | None:
         factors, variables = sites[scopes.data[scopes.ptr[:-1]]], sites
     else:
         first = np.unique(layout.tensor_factor, return_index=True)[1]
-        if (
-            sites := _parse((layout.tags[i] for i in first.tolist()), least)
-        ) is None:
+        sites = _parse((layout.tags[i] for i in first.tolist()), least)
+        if sites is None:
             return None
         factors = sites
         variables = np.zeros((layout.count, sites.shape[1]), dtype=np.int64)
@@ -80,10 +79,8 @@ def _parse(labels: Iterable[Iterable[Hashable]], least: int) -> Ints | None:
     """Coordinates from 0, of shape (sites, directions), from their names."""
     texts = []
     for names in labels:
-        if (
-            not (match := _site_match(names))
-            or match[1].count(",") + 1 < least
-        ):
+        match = _site_match(names)
+        if not match or match[1].count(",") + 1 < least:
             return None
         texts.append(match[1])
     if len({text.count(",") for text in texts}) != 1:

@@ -29,6 +29,7 @@ _STYLES = {
     "quimb loop series": (7, "*"),
 }
 _OTHER_STYLE = 6, "<"
+_MARKERS = "osD^vpPX"
 # The place of a legend beside the axes.
 _BESIDE = {"loc": "upper left", "bbox_to_anchor": (1, 1)}
 
@@ -65,9 +66,10 @@ def plot_history(estimate: Estimate, ax: Any) -> Any:
         seconds = np.array([max(rung.seconds, 1e-3) for rung in rungs])
         gaps = np.array([rung.value - estimate.value for rung in rungs])
         bars = np.array([rung.error for rung in rungs])
-        ax.plot(seconds, gaps, lw=0.7, mfc="none", label=name, **_style(k))
+        style = {"color": colour(k), "marker": _MARKERS[k % len(_MARKERS)]}
+        ax.plot(seconds, gaps, lw=0.7, mfc="none", label=name, **style)
         barred = np.array([seconds, gaps, bars])[:, np.isfinite(bars)]
-        ax.errorbar(*barred, ls="", capsize=2, **_style(k))
+        ax.errorbar(*barred, ls="", capsize=2, **style)
     linear = 1e-3
     if 0 < estimate.error < math.inf:
         ax.axhspan(-estimate.error, estimate.error, color="0.85", zorder=0)
@@ -94,7 +96,7 @@ def plot_comparison(table: Comparison, ax: Any) -> Any:
         k, marker = _STYLES.get(name, _OTHER_STYLE)
         style = {"color": colour(k), "marker": marker}
         rows = [row for row in drawn if row.curve == name]
-        ax.plot([], [], ls="", label=name, **_style(k))
+        ax.plot([], [], ls="", label=name, **style)
         points = sorted(map(_point, rows))
         ax.plot(*zip(*points), color=colour(k), lw=0.6, alpha=0.5)
         for row in rows:
