@@ -30,7 +30,7 @@ class Coordinates:
 
 
 def find_coordinates(layout: Layout, least: int = 1) -> Coordinates | None:
-    """The coordinates, if the names give them in `least` directions or more."""
+    """The coordinates, if the names give `least` directions or more."""
     if layout.dim:
         return None
     scopes, sites = layout.scopes, None
