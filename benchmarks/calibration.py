@@ -11,6 +11,7 @@ import zlib
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 
+import hard
 import held_out
 import known
 import numpy as np
@@ -109,5 +110,6 @@ if __name__ == "__main__":
         qg.models.spin_glass((8, 8, 8), 0.3), max_time=60, target_error=0.05
     )
     if "held-out" not in sys.argv:
-        report("The rule's own families", known.FAMILIES, times)
+        own = known.FAMILIES + hard.FAMILIES
+        report("The rule's own families", own, times)
     report("Held out", held_out.FAMILIES, times)

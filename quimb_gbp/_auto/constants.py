@@ -105,6 +105,8 @@ START, START_SWEEPS = Stage(sweeps=2, damping=0.2), 200
 GAUGE_SWEEPS, GAUGE_TOL = 1000, 1e-10
 #: As a stand-in it gets so many sweeps, and this share of the time left.
 STAND_IN, STAND_IN_SWEEPS, STAND_IN_SHARE = Stage(damping=0.2), 12, 0.1
+#: However late it is, its sweeps may take this many seconds.
+STAND_IN_SECONDS = 0.5
 #: Beyond this many tensors, a stand-in is too slow to make in overtime.
 EARLY_STAND_IN = 2000
 #: Out of time, a state with a residual above this is no better than it.
@@ -162,6 +164,9 @@ MOST_DOUBT = 0.5
 #: Corners take about so many sweeps. Each start gets at most the second
 #: number, and each bond on the way to a larger one the third.
 CORNER_SWEEPS, STARTING_SWEEPS, GROWING_SWEEPS = 25, 40, 100
+#: Balancing costs as much as writing every entry so many times. On a torus
+#: with a bond of 4, that is far more than the first sweeps.
+BALANCING_PASSES = 100
 #: Two phases tie if their ln Z differs by less than this for each point.
 TIED = 1e-7
 #: At the first bond, phases this close may yet tie, and so widen a bar.
@@ -187,6 +192,9 @@ POINT_BYTES = 8000
 MATRIX_ROWS = 16
 #: Its corrections multiply if no cluster changes it by more than this share.
 MILD_CHANGE = 0.5
+#: A product of clusters warns if it lies this share of the operator's largest
+#: entry from their sum, as it does for distant spins of a paramagnet.
+PRODUCT_GAP = 0.1
 #: A response is trusted while a site's own is within this share of its
 #: variance. A variance counts as at least the second number, for an operator
 #: of size 1.
@@ -214,6 +222,8 @@ DIRECT_DISTANCE = 10
 #: A term has its own light cone if that keeps under this share of a circuit's
 #: tensors, or can be contracted exactly. The others share one solve.
 SMALL_CONE = 0.5
+#: Measuring a circuit's state vector holds about so many copies of it.
+VECTOR_COPIES = 12
 
 # Phases
 

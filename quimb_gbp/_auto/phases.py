@@ -33,12 +33,12 @@ Listing = Generator[Attempt, Outcome, list[Outcome]]
 
 TOO_MANY = (
     "BP has more fixed points here than can be added up, as in a glass, so "
-    "the value is that of one. Use estimate, which samples where it can."
+    "the value is that of one. Only estimate's samplers see them all."
 )
 OVERLAPPING = (
     "BP has several fixed points that overlap, as near a transition or on a "
-    "thin strip, so their sum is unreliable. Use estimate, or larger "
-    "regions."
+    "thin strip, so their sum is unreliable. Larger regions or estimate's "
+    "samplers may do better."
 )
 
 

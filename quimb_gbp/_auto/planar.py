@@ -114,6 +114,13 @@ def sweep_seconds(grid: Grid, bond: int) -> float:
     )
 
 
+def balancing_seconds(grid: Grid) -> float:
+    """The time to lay out and balance the sites, before any sweep."""
+    site = grid.sizes.prod(axis=1)
+    entries = c.TWO_LAYERS * site**0.5 if grid.layout.layered else site
+    return seconds_for(0, c.BALANCING_PASSES * entries.sum())
+
+
 @dataclass(frozen=True)
 class _Plan:
     """The attempts on one grid, and what they cost."""

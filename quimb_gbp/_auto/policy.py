@@ -195,7 +195,9 @@ def _stepping_down(
         if outcome.status is not Status.TOO_LARGE:
             if not steps_down:
                 break
-            failed.append(outcome)
+            # regions that overcount are only right once they converge
+            if not (nonnegative and graph.overcounts):
+                failed.append(outcome)
     return _best(outcome, failed, nonnegative and graph.bethe)
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,8 +18,14 @@ from .._regions.graph import Regions, kikuchi_regions
 from .._regions.rings import coverage, plaquettes, plaquettes_a_node
 from . import constants as c
 
-#: The name of some regions, and the variables of each.
-Candidate = tuple[str, Ragged]
+
+class Candidate(NamedTuple):
+    """Some regions by name, with the variables of each."""
+
+    name: str
+    variables: Ragged
+    #: whether to try them even if they overcount, and so may freeze
+    may_overcount: bool = False
 
 
 def automatic_regions(
@@ -26,11 +33,12 @@ def automatic_regions(
 ) -> Iterator[tuple[str, Regions]]:
     """Regions that are cheap and overlap in a safe way."""
     with contextlib.suppress(TooLargeError):
-        for name, regions in _candidates(layout, nonnegative):
+        for name, regions, may_overcount in _candidates(layout, nonnegative):
             with contextlib.suppress(TooLargeError):
                 graph = kikuchi_regions(layout, regions, budget)
                 # in the uniform gauge no state can freeze
                 freezes = nonnegative and graph.overcounts
+                freezes &= not may_overcount
                 # these can meet on both sides of a small torus
                 wide = name in ("r2", "r1-stars")
                 if not (freezes or (wide and graph.has_split_child)):
@@ -59,12 +67,12 @@ def _candidates(layout: Layout, nonnegative: bool) -> Iterator[Candidate]:
         if hyper and _is_cheap(narrow, layout, c.STAR_BUDGET // 2):
             around = stars(rings, layout)
             if _is_cheap(around, layout, c.STAR_BUDGET):
-                yield "r1-stars", around
+                yield Candidate("r1-stars", around)
         wide = variables_of(rings, layout, "r2")
         larger = len(wide.data) > len(narrow.data)
         if larger and _is_cheap(wide, layout, c.R2_BUDGET):
-            yield "r2", wide
-    yield "r1", narrow
+            yield Candidate("r2", wide)
+    yield Candidate("r1", narrow)
 
 
 def _is_cheap(regions: Ragged, layout: Layout, most: int) -> bool:
@@ -73,7 +81,11 @@ def _is_cheap(regions: Ragged, layout: Layout, most: int) -> bool:
 
 
 def _voxels(rings: Ragged, layout: Layout) -> Iterator[Candidate]:
-    """Voxel regions, if cages fill the network as they do a 3D lattice."""
+    """Voxel regions, if cages fill the network as they do a 3D lattice.
+
+    If those are too large, their faces are far closer than BP until they
+    freeze. Only on a finite network can the run tell when they have.
+    """
     try:
         closed = cages(rings, layout)
     except TooLargeError:
@@ -83,7 +95,9 @@ def _voxels(rings: Ragged, layout: Layout) -> Iterator[Candidate]:
     if len(closed) and coverage(loose, layout).max() <= 2:
         regions = variables_of(legs, layout, "r1")
         if layout.entries(regions).max() <= c.LARGEST_VOXEL:
-            yield "r1-voxels", regions
+            yield Candidate("r1-voxels", regions)
+        elif not layout.dim:
+            yield Candidate("r1", variables_of(rings, layout, "r1"), True)
 
 
 def _sheet(rings: Ragged, layout: Layout) -> Ragged:

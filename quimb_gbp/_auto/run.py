@@ -152,16 +152,18 @@ class Run:
         until = self.sweeps + limits.max_iterations
         status = Status.ITERATION_LIMIT
         with time_limit(limits.max_time):
+            share = c.STAND_IN_SHARE * seconds_left()
             try:
                 large = len(self.cache.source.tids) > c.EARLY_STAND_IN
                 large &= self.settings.stands_in
                 if large and seconds_left() < math.inf and not self._at.solver:
-                    self._find_stand_in()
+                    self._find_stand_in(share)
                 self._walk(until, tol, report or _silent)
             except OutOfTime:
                 status = Status.TIME_LIMIT
+        grace = max(share, c.STAND_IN_SECONDS)
         with overtime():
-            self.outcome = self._at.verdict or self._so_far(status)
+            self.outcome = self._at.verdict or self._so_far(status, grace)
         return self.outcome
 
     def environment(self, correction: Correction) -> Environment:
@@ -364,8 +366,11 @@ class Run:
             again = replace(verdict.attempt, resume=verdict.state)
             self._at = _Position(before, at.log, self._solver(again))
 
-    def _so_far(self, status: Status) -> Outcome:
-        """The best state when the sweeps or the time have run out."""
+    def _so_far(self, status: Status, grace: float) -> Outcome:
+        """The best state when the sweeps or the time have run out.
+
+        If there is none, a stand-in may sweep for `grace` seconds.
+        """
         solver, outcomes = self._at.solver, self._at.outcomes
         finished = [
             o
@@ -398,15 +403,14 @@ class Run:
         if not (usable or self.settings.stands_in):
             raise OutOfTime
         if self._stand_in or not usable:
-            usable.append(self._find_stand_in())
+            usable.append(self._find_stand_in(grace))
         return replace(min(usable, key=lambda o: o.residual), status=status)
 
-    def _find_stand_in(self) -> Outcome:
+    def _find_stand_in(self, seconds: float) -> Outcome:
         if self._stand_in is None:
             with overtime():
                 solver = self._solver(stand_in(self.cache, self.settings))
             assert isinstance(solver, Solver)
-            seconds = c.STAND_IN_SHARE * seconds_left()
             with contextlib.suppress(OutOfTime), time_limit(seconds):
                 solver.run(math.inf, 0.0, _silent)
             self._stand_in = solver.so_far(Status.TIME_LIMIT)

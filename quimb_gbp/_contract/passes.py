@@ -187,10 +187,13 @@ class Passes:
         held = {n: (*changes[n][1], *self.leaves[n][1]) for n in changes}
         holders = [node for node in held if label in held[node]]
         leaf = next((n for n in holders if label in changes[n][1]), holders[0])
+        rest = output | {label: 1}
+        # a fermionic label stays, since it carries the parity of its value
+        if type(changes[leaf][0]) is not Graded:
+            del rest[label]
         parts = [
             self.varied(
-                changes | {leaf: _at(changes[leaf], label, size, k)},
-                output | {label: 1},
+                changes | {leaf: _at(changes[leaf], label, size, k)}, rest
             )
             for k in range(size)
         ]

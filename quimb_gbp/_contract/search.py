@@ -7,10 +7,11 @@ clock, so that the same network always gets the same tree.
 
 from __future__ import annotations
 
+import contextlib
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import cotengra as ctg
@@ -18,7 +19,7 @@ import numpy as np
 from cotengra.pathfinders.path_basic import optimize_greedy, optimize_optimal
 
 from .._base.budget import CALL, seconds_for
-from .._base.clock import check_time
+from .._base.clock import OutOfTime, check_time, time_limit
 from .._base.ragged import Floats, Ints, Ragged
 from . import constants as c
 from .elimination import Order, along_the_length, greedy_order, sweep_order
@@ -118,7 +119,8 @@ class _Search:
         small = count <= c.REFINED_UP_TO
         # a large network is not refined, so its guess must nearly do
         reach = self.goal.operations * (c.ROUND_GAINS[0] if small else c.NEAR)
-        orders = list(_guesses(self.scopes, bits, positions, reach, small))
+        greedy = partial(_eliminated, seconds=self.goal.effort)
+        orders = list(_guesses(self.scopes, bits, positions, reach, greedy))
         lowest = min(cost for cost, _ in orders)
         for cost, order in sorted(orders, key=lambda guess: guess[0]):
             bound = min(reach, c.ORDER_SLACK * lowest)
@@ -133,7 +135,7 @@ class _Search:
                 break
             check_time()
             bound = min(reach, c.NEAR * lowest)
-            cost, order = greedy_order(self.scopes, bits, bound, seed)
+            cost, order = greedy(self.scopes, bits, bound, seed)
             misses += cost == math.inf
             if cost < bound:
                 self._offer(self._builder().from_order(order.tolist()))
@@ -214,9 +216,10 @@ def _guesses(
     bits: Floats,
     positions: Sequence[Ints],
     reach: float,
-    small: bool,
+    greedy: Callable[..., Order],
 ) -> Iterator[Order]:
     """Sweeps in several orders of the tensors, and a minimum-degree order."""
+    small = len(scopes) <= c.REFINED_UP_TO
     for position in (np.arange(len(scopes)), *positions):
         yield sweep_order(scopes, bits, position)
     aslant = along_the_length(scopes, len(bits), 0)
@@ -232,8 +235,22 @@ def _guesses(
         end = scopes.take(aslant >= (1 - c.END_SHARE) * len(scopes))
         used, renumbered = np.unique(end.data, return_inverse=True)
         end, share = end.holding(renumbered), c.END_SHARE * reach
-        if greedy_order(end, bits[used], share, None)[0] == math.inf:
+        if greedy(end, bits[used], share, None)[0] == math.inf:
             return
     # its cost is a guide to the minimum-fill orders, which can be far better
     bound = reach * c.ROUND_GAINS[0] if small else reach
-    yield greedy_order(scopes, bits, bound, None)
+    yield greedy(scopes, bits, bound, None)
+
+
+def _eliminated(
+    scopes: Ragged,
+    bits: Floats,
+    limit: float,
+    seed: int | None,
+    seconds: float,
+) -> Order:
+    """`greedy_order`, given up after `seconds` if it is not yet compiled."""
+    with contextlib.suppress(OutOfTime), time_limit(seconds):
+        return greedy_order(scopes, bits, limit, seed)
+    check_time()
+    return math.inf, np.arange(len(bits))

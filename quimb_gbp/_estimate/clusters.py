@@ -30,6 +30,10 @@ SOFT = (
     "The fixed point is soft: a disturbance keeps {:.0%} of its size in a "
     "sweep. Long loops then matter, which clusters do not see."
 )
+RESTLESS = (
+    "BP settles from some starts and not from others. There may be sectors "
+    "that clusters around this fixed point do not see."
+)
 UNMOVED = (
     "No cluster has changed the value yet. A symmetry can cancel all small "
     "loops, and leave the large ones."
@@ -124,7 +128,8 @@ class ClusterSeries(Series):
             soft = (
                 (SOFT.format(min(softness, 1)),) if softness > c.SOFT else ()
             )
-            self._doubts = outcome.doubts + soft
+            restless = (RESTLESS,) if outcome.is_restless else ()
+            self._doubts = outcome.doubts + soft + restless
             # an observable, unlike Z, errs in proportion to the residual
             slack = environment.doubt() + outcome.residual * bool(
                 problem.terms

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._auto.planar import sweep_seconds
+from .._auto.planar import balancing_seconds, sweep_seconds
 from .._auto.run import Run
 from .._auto.settings import Correction, Limits
 from .._base.clock import check_time, seconds_left, stopwatch
@@ -64,7 +64,8 @@ class PlanarSeries(Series):
     def cost(self) -> float:
         if self._is_done or self._bond > c.LARGEST_PLANAR_BOND:
             return math.inf
-        return self._pace * self._predicted()
+        setup = balancing_seconds(self._grid) if self._tied is None else 0.0
+        return setup + self._pace * self._predicted()
 
     def step(self, seconds: float) -> Rung | None:
         stays = bool(self._run and self._run.bond == self._bond)

@@ -105,7 +105,8 @@ class Scheduler:
             if spent < math.inf and (cost := ladder.cost()) < seconds_left():
                 starts = ladder.is_short and not (leader and leader.leads)
                 favour = c.FAVOUR if ladder is leader or starts else 1
-                shares[ladder] = (spent + cost) / favour if cost else 0.0
+                is_first = not cost or (ladder.leads and ladder.is_short)
+                shares[ladder] = 0.0 if is_first else (spent + cost) / favour
         return min(shares, key=shares.__getitem__, default=None)
 
     def _leader(self) -> Ladder | None:

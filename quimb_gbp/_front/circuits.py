@@ -2,16 +2,21 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Hashable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 import quimb.tensor as qtn
+from cotengra.pathfinders.path_basic import ssa_to_linear
 
 from .._auto import constants as c
 from .._auto.cache import NetworkCache
+from .._auto.settings import Settings
 from .._base import backend as bk
 from .._base.budget import Budget
+from .._base.ragged import Ragged
+from .._contract.search import Goal, find_tree
 from .._network.cones import Cones, Wire
 from .._network.read import read_shape, read_source
 from .._tasks.question import Question, factors_of
@@ -44,10 +49,11 @@ def state_of(circuit: Any) -> Any:
 
 
 def shares_of(
-    circuit: Any, terms: Mapping[Any, Any], budget: Budget
+    circuit: Any, terms: Mapping[Any, Any], settings: Settings, seconds: float
 ) -> list[Share]:
     """A share for each term whose cone pays, and one for all the others.
 
+    Those share the state vector if it is cheap, and else the whole network.
     An operator of None asks for the density matrix.
     """
     psi = state_of(circuit)
@@ -65,6 +71,9 @@ def shares_of(
         k: [ix for ix, _ in sites.about_sites(k).indices[0]] for k in terms
     }
     cones = Cones(psi, [circuit.gate_tag(k) for k in range(circuit.num_gates)])
+    budget = Budget(settings.max_memory, seconds)
+    is_free = settings.request.automatic and "exact" not in settings.ruled_out
+    path = (is_free or settings.request.exact) and _vector_path(psi, budget)
     shares, rest = [], []
     for where, question in questions.items():
         wires = dict.fromkeys(named[where], Wire.DIAGONAL) | _wires(
@@ -72,11 +81,37 @@ def shares_of(
         )
         cone, physical = cones.of(wires)
         is_small = cone.num_tensors < c.SMALL_CONE * psi.num_tensors
-        if is_small or _is_exact(cone, physical, budget):
+        if path:
+            pays = is_small and _is_exact(cone, physical, budget)
+        else:
+            pays = is_small or _is_exact(cone, physical, budget)
+        if pays:
             shares.append(Share(cone, physical, [where]))
         else:
             rest.append(where)
+    if rest and path:
+        vector = psi.contract(all, output_inds=psi.site_inds, optimize=path)
+        psi = qtn.TensorNetwork([vector]).view_like_(psi)
     return shares + ([Share(psi, None, rest)] if rest else [])
+
+
+def _vector_path(psi: Any, budget: Budget) -> tuple[Any, ...] | None:
+    """A path that contracts a ket to one vector, if that is affordable."""
+    sizes = psi.ind_sizes()
+    entries = math.prod(sizes[ix] for ix in psi.site_inds)
+    room = budget.entries() / c.VECTOR_COPIES
+    if entries > room:
+        return None
+    number = {ix: k for k, ix in enumerate(sizes)}
+    tree = find_tree(
+        Ragged.from_rows([number[ix] for ix in t.inds] for t in psi),
+        np.array([*sizes.values()]),
+        Goal(1, c.EXACT_OPERATIONS, room, c.SEARCH_SHARE * budget.seconds),
+        tuple(number[ix] for ix in psi.site_inds),
+    )
+    if not tree or tree.peak > room or tree.seconds > budget.seconds:
+        return None
+    return tuple(map(tuple, ssa_to_linear(tree.pairs)))
 
 
 def _wires(sites: Sites, question: Question) -> dict[Hashable, Wire]:

@@ -270,7 +270,7 @@ def _problems(
     if not (terms := as_terms(terms)):
         raise ValueError("terms is empty. Leave it out to estimate the norm.")
     if is_circuit(tn) and output_inds is None and gauges is None:
-        shares = shares_of(tn, terms, Budget(settings.max_memory))
+        shares = shares_of(tn, terms, settings, seconds)
     else:
         shares = [Share(state_of(tn), output_inds, list(terms))]
     problems = []

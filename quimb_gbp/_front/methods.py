@@ -213,7 +213,7 @@ def _routes(
     own = not isinstance(regions, str | Planar) or settings.init != "auto"
     own |= isinstance(options.correction.gloops, list)
     if is_circuit(state) and terms and not (own or output_inds or gauges):
-        shares = shares_of(state, terms, budget)
+        shares = shares_of(state, terms, settings, options.limits.seconds)
     else:
         shares = [Share(state_of(state), output_inds, list(terms))]
     for psi, physical, keys in shares:

@@ -34,6 +34,12 @@ from .hooks import attached, without_gradient
 from .region_graph import as_request
 from .terms import sizes_of
 
+#: Where to put options that users expect here.
+ELSEWHERE = {
+    "max_bond": " Pass regions=quimb_gbp.Planar(max_bond).",
+    "target_error": " It is an option of quimb_gbp.estimate.",
+}
+
 
 @dataclass(frozen=True)
 class Options:
@@ -70,7 +76,9 @@ class Options:
             settings = settings.without("planar")
         limits, info = Limits(**take(Limits)), given.pop("info", None)
         if given:
-            raise TypeError(f"{function} has no option {min(given)!r}.")
+            name = min(given)
+            hint = ELSEWHERE.get(name, "")
+            raise TypeError(f"{function} has no option {name!r}.{hint}")
         return cls(settings, limits, correction, info)
 
 

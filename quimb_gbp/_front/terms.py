@@ -24,6 +24,10 @@ from .operators import checked, checked_factors, is_product, joined
 #: The name of a physical index, and its cell.
 Physical = tuple[Hashable, int]
 
+READ_AS_FLAT = (
+    " To read a network with open indices as a flat one, pass output_inds=()."
+)
+
 
 class Sites:
     """The sites of a state."""
@@ -117,15 +121,21 @@ class Sites:
         if not (places := self._at(where)):
             for site in where if several and where else [where]:
                 if not (indices := self._at(site)):
-                    raise ValueError(
-                        f"{site!r} in {where!r} is not a site of the state, "
-                        "or has no physical index. To read a network with "
-                        "open indices as a flat one, pass output_inds=()."
-                    )
+                    raise ValueError(self._no_site(site, where))
                 places += indices
         if len(set(places)) < len(places):
             raise ValueError(f"A site occurs twice in {where!r}.")
         return places
+
+    def _no_site(self, site: Any, where: Any) -> str:
+        known = ", ".join(map(repr, self.every()[:3]))
+        subject = f"{site!r} in {where!r}" if site != where else repr(site)
+        whole = f" Nor is {where!r} one." if site != where else ""
+        flat = isinstance(site, str) and site in self.source.indices.number
+        return (
+            f"{subject} is not a site of the state, or has no physical index."
+            f"{whole} The sites begin with {known}."
+        ) + (READ_AS_FLAT if flat else "")
 
     def _at(self, site: Any) -> list[Physical]:
         """The physical indices of a coordinate, a tag or an index name."""

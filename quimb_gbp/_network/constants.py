@@ -56,6 +56,8 @@ LARGEST_GATE = 2**16
 BALANCING_STEP = 1.6
 #: At most this many rounds, which undo a gauge that spans 1e60.
 BALANCING_ROUNDS = 60
+#: A round takes so many entries at a time, which stay in the cache.
+CACHED_ENTRIES = 2**15
 #: A value of a bond whose weight is below this share is not raised further.
 NEGLIGIBLE_WEIGHT = 1e-4
 

@@ -7,6 +7,7 @@ which neither sees.
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -53,6 +54,7 @@ def balancing(
     legs = {n: np.flatnonzero(sizes == n) for n in np.unique(sizes).tolist()}
     share = c.BALANCING_STEP / np.maximum(crowd[variable], 2)
     slot, total = np.empty_like(sizes), None
+    stacks = [piece for stack in stacks for piece in _in_cache(stack)]
     for members in legs.values():
         slot[members] = np.arange(len(members))
     for _ in range(c.BALANCING_ROUNDS):
@@ -80,6 +82,14 @@ def balancing(
                 turned = step[n][slot[column]] @ rows.reshape(len(x), n, -1)
                 rows[:] = turned.reshape(rows.shape)
     return Balance(total, sizes, slot) if total else None
+
+
+def _in_cache(stack: Stack) -> Iterator[Stack]:
+    """Views of a stack that are small enough for the processor's cache."""
+    numbers, x = stack
+    count = max(c.CACHED_ENTRIES // x[0].size, 1)
+    for k in range(0, len(x), count):
+        yield numbers[k : k + count], x[k : k + count]
 
 
 def _step(

@@ -21,6 +21,10 @@ ZERO_IN_A_PRODUCT = (
     "A value is zero in some clusters, so their product means nothing. Use "
     "combine='sum', or leave combine out."
 )
+WILD_PRODUCT = (
+    "The product of the clusters' values lies far from their sum, as when a "
+    "value is near zero in some of them. Use combine='sum'."
+)
 UNEVEN_NORMS = (
     "With this rule for the norms, the value depends on the scale of each "
     "tensor, and those scales are far from 1. Use normalized='local', or call "
@@ -73,7 +77,7 @@ def read_groups(environment: Environment, question: Question) -> list[Reading]:
         counts, scale, uneven = _weighed(
             local, order, question.normalized, combine
         )
-        reading = _combined(rows, counts, combine, c.NOISE * unit)
+        reading = _combined(rows, counts, combine, unit)
         # no response follows a fermion from one site to another
         excused = question.responds and not environment.source.modes
         unjoined = () if local.joined or excused else (NOT_JOINED,)
@@ -139,8 +143,8 @@ def _of_ratios(local: Local, combine: str | None) -> Reading:
     host = bk.to_numpy(rows)
     mild = abs(host - host[0]).max() < c.MILD_CHANGE * abs(host[0]).max()
     combine = combine or ("prod" if mild else "sum")
-    noise = c.NOISE * abs(host).max()
-    series = [_combined(rows, step, combine, noise) for step in counts]
+    unit = abs(host).max()
+    series = [_combined(rows, step, combine, unit) for step in counts]
     values = np.array([bk.to_numpy(x) for x, _ in series])
     order = trusted_order(values, c.NOISE * abs(values[0]).sum())
     return Reading(series[order][0], order, series[order][1])
@@ -175,17 +179,18 @@ def _order(
 
 
 def _combined(
-    rows: Array, counts: Ints, combine: str, noise: float
+    rows: Array, counts: Ints, combine: str, unit: float
 ) -> tuple[Array, tuple[str, ...]]:
     """``sum c * row`` or ``prod row ** c``, entry by entry, and any doubt.
 
-    A column that is within `noise` of zero in all clusters is added, since its
-    ratios mean nothing. With "prod or sum", so is one that is zero in any.
+    A column that is zero in all clusters, on the scale of `unit`, is added,
+    since its ratios mean nothing. With "prod or sum", so is one that is zero
+    in any.
     """
     total = bk.convert(counts, rows) @ rows
     if combine == "sum" or len(counts) == 1:
         return total, ()
-    sizes = abs(bk.to_numpy(rows))[counts != 0]
+    sizes, noise = abs(bk.to_numpy(rows))[counts != 0], c.NOISE * unit
     added, partly = sizes.max(0) < noise, sizes.min(0) < noise
     zeros = (ZERO_IN_A_PRODUCT,) if (partly & ~added).any() else ()
     if combine == "prod or sum":
@@ -196,4 +201,7 @@ def _combined(
     xp, ratios = bk.namespace(rows), bk.as_complex(rows / rows[:1])
     powers = xp.exp(bk.convert(counts, ratios) @ xp.log(ratios))
     product = bk.convert(powers, rows) * rows[0] * bk.convert(alive, rows)
-    return total * bk.convert(added, rows) + product, zeros
+    result = total * bk.convert(added, rows) + product
+    if not (zeros or peak_of(result - total) <= c.PRODUCT_GAP * unit):
+        zeros = (WILD_PRODUCT,)
+    return result, zeros

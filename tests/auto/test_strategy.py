@@ -4,6 +4,7 @@ import contextlib
 import itertools
 import sys
 import tracemalloc
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -15,7 +16,8 @@ from helpers import exact_log, grid, ising, log_z, mapped, problem_of
 import quimb_gbp as qg
 from quimb_gbp._auto.cache import NetworkCache
 from quimb_gbp._auto.policy import next_attempt
-from quimb_gbp._auto.settings import Settings, ruling_out
+from quimb_gbp._auto.run import Run
+from quimb_gbp._auto.settings import Limits, Request, Settings, ruling_out
 from quimb_gbp._base import clock as _clock
 from quimb_gbp._base.budget import Budget
 from quimb_gbp._environments.clusters.environment import Clusters
@@ -242,3 +244,32 @@ def test_a_time_limit_covers_the_norm_of_an_unnormalised_value(monkeypatch):
         {(1, 1): np.eye(2)}, "bp", gloops=4, normalized=False, max_time=900
     )
     assert left and max(left) < 900
+
+
+@pytest.mark.parametrize("beta, regions", [(0.55, "r1"), (0.9, "bp")])
+def test_faces_stand_in_for_large_voxels_unless_they_freeze(
+    approximate, beta, regions
+):
+    tn = qtn.TN3D_rand(3, 3, 4, 3, seed=0, dist="uniform")
+    weights = {ix: np.exp(beta * np.eye(3)) for ix in tn.ind_map}
+    for t in tn:
+        # a Potts model, whose noise hides the site variables
+        matrices = [weights.pop(ix, np.eye(3)) for ix in t.inds]
+        legs = [x for k, w in enumerate(matrices) for x in (w, [9, k])]
+        t.modify(data=np.einsum(*legs, range(t.ndim)) + 1e-9 * t.data)
+    with warnings.catch_warnings(action="ignore", category=qg.AccuracyWarning):
+        found = np.log(tn.contract_gbp(info=(info := {})))
+    assert info["regions"] == regions
+    truth = log_z(tn, "exact")
+    gain = abs(log_z(tn, "bp") - truth) / abs(found - truth)
+    assert gain > (10 if regions == "r1" else 0.999)
+
+
+def test_a_late_stand_in_stops_after_its_grace(monkeypatch):
+    monkeypatch.setattr("quimb_gbp._auto.constants.STAND_IN_SECONDS", 0.0)
+    source = read_source(grid(6, 6), None, False, Budget())
+    run = Run(
+        NetworkCache(source, Budget()), Settings(request=Request.of("r1"))
+    )
+    outcome = run.advance(Limits(max_time=0))
+    assert outcome.sweeps == 0 and np.isfinite(outcome.log_z)

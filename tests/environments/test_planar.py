@@ -25,9 +25,14 @@ from helpers import (
 from scipy.linalg import sqrtm
 
 import quimb_gbp as qg
+from quimb_gbp._auto.cache import NetworkCache
+from quimb_gbp._auto.policy import next_attempt
+from quimb_gbp._auto.settings import Settings
+from quimb_gbp._base.budget import Budget
 from quimb_gbp._environments.planar import constants
 from quimb_gbp._estimate.choose import ladders_for
 from quimb_gbp._estimate.scheduler import Scheduler
+from quimb_gbp._network.read import read_source
 
 H = np.array(qu.ham_heis(2).real)
 Z, SPIN = np.diag([1.0, -1]), np.array([1.0, -1])
@@ -530,6 +535,7 @@ def test_corners_of_orthogonal_phases_are_no_answer(case):
 
 
 def test_a_time_limit_that_suffices_keeps_the_planar_default():
-    tn, info = ising(40, 40, 0.4407), {}
-    tn.contract_gbp(max_time=5, strip_exponent=True, info=info)
-    assert info["regions"] == "planar"
+    budget = Budget(seconds=5)
+    source = read_source(ising(40, 40, 0.4407), None, False, budget)
+    first = next_attempt(NetworkCache(source, budget), Settings(), [])
+    assert first.name == "planar"

@@ -20,6 +20,7 @@ from helpers import (
 )
 
 import quimb_gbp as qg
+from quimb_gbp._auto.search import search
 from quimb_gbp._base import clock
 from quimb_gbp._environments.clusters.environment import Clusters
 
@@ -211,3 +212,20 @@ def test_a_circuit_is_estimated_cone_by_cone():
     assert (found.method, found.error) == ("exact", 0)
     truth = circuit.psi.compute_local_expectation_gbp(terms, "exact").real
     assert found.value == pytest.approx(truth, abs=1e-12)
+
+
+def test_clusters_have_no_bar_where_some_starts_do_not_settle(
+    approximate, monkeypatch
+):
+    tn = qtn.TN3D_rand(3, 3, 3, 2, seed=0, dist="uniform", loc=-0.1)
+
+    def restless(*args):
+        return (yield from search(*args))._replace(is_restless=True)
+
+    def bars():
+        found = qg.estimate(tn, max_time=3, target_error=1e-2)
+        return [r.error for r in found.history if r.ladder == "clusters"]
+
+    assert min(bars()) < 1e-2
+    monkeypatch.setattr("quimb_gbp._auto.phases.search", restless)
+    assert min(bars()) == math.inf

@@ -1,5 +1,6 @@
 """Before anything is compiled, the same calls give the same results."""
 
+import math
 import os
 import subprocess
 import sys
@@ -13,6 +14,8 @@ from helpers import grid, mapped
 import quimb_gbp as qg
 from quimb_gbp._base import jit
 from quimb_gbp._base.clock import time_limit
+from quimb_gbp._base.ragged import Ragged
+from quimb_gbp._contract.search import Goal, _eliminated, find_tree
 from quimb_gbp._regions import ring_search
 from quimb_gbp._samplers.annealing import Annealer
 
@@ -116,3 +119,16 @@ def test_a_small_first_call_compiles_nothing(tmp_path):
     assert not [
         p for p in tmp_path.rglob("*.nbi") if p.parent.name.startswith(ours)
     ]
+
+
+def test_an_interpreted_search_for_a_tree_keeps_to_its_effort(monkeypatch):
+    monkeypatch.setattr(jit, "MODE", "never")
+    # only an order of elimination contracts a binary tree this cheaply
+    scopes = Ragged.from_rows(
+        [k, *(j for j in (2 * k + 1, 2 * k + 2) if j < 255)]
+        for k in range(255)
+    )
+    sizes = np.full(255, 2)
+    assert find_tree(scopes, sizes, Goal(operations=1e4))
+    bits = np.log2(sizes)
+    assert _eliminated(scopes, bits, 1e4, None, 0.0)[0] == math.inf

@@ -1,6 +1,7 @@
 """Pauli strings, other product operators, and circuits."""
 
 import itertools
+import math
 
 import autograd
 import numpy as np
@@ -10,6 +11,8 @@ import quimb.tensor as qtn
 from helpers import Z, at, ising_site, ising_state, mapped, square_cell
 
 import quimb_gbp as qg
+from quimb_gbp._auto.settings import Settings
+from quimb_gbp._front.circuits import shares_of
 
 
 def exact_product(psi, where, letters):
@@ -272,3 +275,36 @@ def test_results_say_how_an_operator_was_read():
         {rho.lower_ind(s): rho.upper_ind(s) for s in rho.sites}
     )
     assert qg.estimate(closed).value == pytest.approx(np.log(matrix.trace()))
+
+
+def deep_circuit(rows, columns, layers):
+    circuit = qtn.Circuit(rows * columns)
+    for _ in range(layers):
+        circuit.apply_gates(("RX", 0.7, q) for q in range(circuit.N))
+        for (a, b), (c, d) in qtn.edges_2d_square(rows, columns):
+            circuit.rzz(0.9, columns * a + b, columns * c + d)
+    return circuit
+
+
+def test_wide_cones_of_few_qubits_share_the_state_vector():
+    circuit, info = deep_circuit(3, 4, 6), {}
+    terms = {(5, 6): "ZY", (0, 11): "XX", (9,): "Z"}
+    (share,) = shares_of(circuit, terms, Settings(), math.inf)
+    assert share.psi.num_tensors == 1
+    found = qg.compute_local_expectation_gbp(
+        circuit, terms, return_all=True, info=info
+    )
+    vector = circuit.psi.to_dense(optimize="greedy")
+    for where, letters in terms.items():
+        G = qu.ikron([*map(qu.pauli, letters)], [2] * 12, where, sparse=True)
+        expected = np.vdot(vector, G @ vector)
+        assert found[where] == pytest.approx(expected, abs=1e-10)
+    assert info["regions"] == "exact"
+
+
+def test_a_product_of_clusters_that_blows_up_warns():
+    psi = ising_state((4, 4), 0.2, 1e-3)
+    terms = {((0, 0), (2, 1)): np.kron(Z, Z)}
+    with pytest.warns(qg.AccuracyWarning, match="far from their sum"):
+        value = psi.compute_local_expectation_gbp(terms, "bp", gloops=4)
+    assert abs(value) > 1

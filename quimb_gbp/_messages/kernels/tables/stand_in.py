@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from functools import cached_property
 from typing import Any
 
@@ -33,7 +34,8 @@ class StandIn:
     def serves(self, arguments: tuple[Any, ...]) -> bool:
         """Whether it should sweep, rather than the compiled loop."""
         if run_tasks.pays(arguments, c.STAND_IN_SWEEPS * self._pace):
-            vars(self).pop("_kernel", None)
+            with contextlib.suppress(AttributeError):
+                del self._kernel
             return False
         return self._kernel is not None
 

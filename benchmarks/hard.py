@@ -1,4 +1,4 @@
-"""Families that were written after the rule was fixed."""
+"""More families of known networks, which are hard for BP."""
 
 import itertools
 import math
