@@ -252,13 +252,17 @@ def _for_backend(function: Callable, backend: str, static: int) -> Callable:
     return jax.jit(function, static_argnums=tuple(range(static)))
 
 
+def dense_state(wiring: Wiring) -> float:
+    """The entries of all messages and beliefs, with their zeros."""
+    entries = wiring.children.entries
+    return float(entries[wiring.link_child].sum() + entries.sum())
+
+
 def schedule_within(
     wiring: Wiring, network: Network, parallel: bool, budget: Budget
 ) -> tuple[Schedule | None, float]:
     """The batched schedule if it fits, and the bytes that it needs."""
-    entries = wiring.children.entries
-    state = entries[wiring.link_child].sum() + entries.sum()
-    need = bytes_for(c.BATCHED_COPIES * state, network.like)
+    need = bytes_for(c.BATCHED_COPIES * dense_state(wiring), network.like)
     if need > budget.memory:
         return None, need
     schedule = Schedule(wiring, network, parallel)

@@ -8,7 +8,7 @@ from ..._base.budget import Budget
 from ..._network.network import Network
 from .. import constants as c
 from .base import Kernel
-from .batched import BatchedKernel, schedule_within
+from .batched import BatchedKernel, dense_state, schedule_within
 from .by_site import SiteKernel, suits_sites
 from .tables.kernel import TableKernel, table_cost
 from .wiring import Wiring
@@ -23,7 +23,8 @@ def choose_kernel(
         work, memory = table_cost(wiring, network)
     fits = memory <= budget.memory
     regions = len(wiring.link_parent) + len(wiring.parents)
-    if fits and work <= c.SMALL_TABLE * regions:
+    # contractions compute and write every entry of the dense messages
+    if fits and work <= max(c.SMALL_TABLE * regions, 2 * dense_state(wiring)):
         return TableKernel(wiring, network, parallel, budget)
 
     schedule, need = schedule_within(wiring, network, parallel, budget)
