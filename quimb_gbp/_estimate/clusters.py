@@ -32,7 +32,7 @@ SOFT = (
 )
 RESTLESS = (
     "BP settles from some starts and not from others. There may be sectors "
-    "that clusters around this fixed point do not see."
+    "that clusters do not see, so the bar covers all of their corrections."
 )
 UNMOVED = (
     "No cluster has changed the value yet. A symmetry can cancel all small "
@@ -87,9 +87,9 @@ class ClusterSeries(Series):
         if self._windows and self._run and self._run.result.is_zero:
             return replace(rung, error=0.0)
         floor = self._floor[min(view, len(self._floor) - 1)]
-        error = of_clusters(values, min(self._softness, 1)) + abs(
-            values[-1] - rung.value
-        )
+        is_restless = bool(self._run and self._run.result.is_restless)
+        softness = math.inf if is_restless else min(self._softness, 1)
+        error = of_clusters(values, softness) + abs(values[-1] - rung.value)
         # the sign or phase of Z may be changing too
         error += abs(self.rungs[-1].phase - self.rungs[-2:][0].phase)
         error = error if rung.error < math.inf else math.inf
@@ -103,7 +103,9 @@ class ClusterSeries(Series):
             + rung.doubts
             + ((SLOW,) if decay(values) > c.SLOW_DECAY else ())
         )
-        return replace(rung, error=math.inf, doubts=doubts) if doubts else rung
+        if doubts:
+            return replace(rung, error=math.inf, doubts=doubts)
+        return replace(rung, doubts=(RESTLESS,)) if is_restless else rung
 
     def _solve(self, seconds: float) -> Run:
         """Take a turn at the messages, and then list the sizes."""
@@ -128,8 +130,7 @@ class ClusterSeries(Series):
             soft = (
                 (SOFT.format(min(softness, 1)),) if softness > c.SOFT else ()
             )
-            restless = (RESTLESS,) if outcome.is_restless else ()
-            self._doubts = outcome.doubts + soft + restless
+            self._doubts = outcome.doubts + soft
             # an observable, unlike Z, errs in proportion to the residual
             slack = environment.doubt() + outcome.residual * bool(
                 problem.terms

@@ -214,18 +214,14 @@ def test_a_circuit_is_estimated_cone_by_cone():
     assert found.value == pytest.approx(truth, abs=1e-12)
 
 
-def test_clusters_have_no_bar_where_some_starts_do_not_settle(
+def test_no_correction_fades_where_some_starts_do_not_settle(
     approximate, monkeypatch
 ):
-    tn = qtn.TN3D_rand(3, 3, 3, 2, seed=0, dist="uniform", loc=-0.1)
-
     def restless(*args):
         return (yield from search(*args))._replace(is_restless=True)
 
-    def bars():
-        found = qg.estimate(tn, max_time=3, target_error=1e-2)
-        return [r.error for r in found.history if r.ladder == "clusters"]
-
-    assert min(bars()) < 1e-2
     monkeypatch.setattr("quimb_gbp._auto.phases.search", restless)
-    assert min(bars()) == math.inf
+    tn = qtn.TN3D_rand(3, 3, 3, 2, seed=0, dist="uniform", loc=-0.1)
+    found = qg.estimate(tn, max_time=30, target_error=0.1)
+    assert abs(found.value - found.history[0].value) < found.error < 0.1
+    assert "from some starts" in found.doubts[0]
