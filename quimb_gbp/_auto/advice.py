@@ -82,6 +82,11 @@ def advice(run: Run, limits: Limits) -> str:
         )
     if run.bond:
         return _planar_advice(run, tol)
+    if not isinstance(attempt.plan, Regions):
+        return (
+            "The contraction is exact, but the time ran out before its "
+            "rounding error was checked. Try a larger max_time."
+        )
     what = f"the residual is {outcome.residual:.1e}, above tol={tol:.1e}"
     tries = []
     if outcome.residual <= tol:
@@ -100,7 +105,6 @@ def advice(run: Run, limits: Limits) -> str:
     signed = not run.cache.network(attempt.grouping).nonnegative
     if signed and run.settings.gauge == "keep":
         tries.append("gauge='uniform'")
-    assert isinstance(attempt.plan, Regions)
     if signed and attempt.bp and attempt.bp.residual > c.ROUGH_TOL:
         what += ", and plain BP does not converge on this network either"
     elif not attempt.plan.bethe:

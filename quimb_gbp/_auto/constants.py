@@ -164,6 +164,8 @@ MOST_DOUBT = 0.5
 #: Corners take about so many sweeps. Each start gets at most the second
 #: number, and each bond on the way to a larger one the third.
 CORNER_SWEEPS, STARTING_SWEEPS, GROWING_SWEEPS = 25, 40, 100
+#: Starts whose ln|Z| agree this closely may differ only in their sign.
+OPEN_SIGN = 1e-3
 #: Balancing costs as much as writing every entry so many times. On a torus
 #: with a bond of 4, that is far more than the first sweeps.
 BALANCING_PASSES = 100

@@ -290,7 +290,11 @@ class _Plan:
         # it takes a gain beyond its own margin to displace an earlier start
         best = ends[0][1]
         for margin, outcome in ends[1:]:
-            if outcome.log_z.real - margin > best.log_z.real:
+            gain = outcome.log_z.real - best.log_z.real
+            # an order of period 2 leaves the sign open, so take it positive
+            turn = math.cos(outcome.log_z.imag) - math.cos(best.log_z.imag)
+            is_open = abs(gain) < c.OPEN_SIGN and abs(turn) > 1
+            if turn > 0 if is_open else gain > margin:
                 best = outcome
         # on an infinite lattice, any lower ln Z for a cell has no weight
         gap = (

@@ -258,8 +258,9 @@ class Run:
         """The outcome's phases, as an environment of the user's network."""
         outcome = self.result
         if cells := outcome.attempt.cells:
-            # the phase that the tensors themselves have
-            angle = self.cache.network(cells.grouping).log_scale.imag
+            # the phase of a uniform solution does not depend on the gauge
+            uniform = (o for o in self._at.outcomes if not o.attempt.cells)
+            angle = next((o.log_z.imag for o in uniform if o.converged), 0.0)
             return Translates(members[0], self.cache.tiling(cells), angle)
         return Phases(members, outcome.walls) if members[1:] else members[0]
 

@@ -14,10 +14,12 @@ from .._auto import constants as c
 from .._auto.cache import NetworkCache
 from .._auto.settings import Settings
 from .._base import backend as bk
-from .._base.budget import Budget
+from .._base.budget import OPERATION, Budget, seconds_for
 from .._base.ragged import Ragged
 from .._contract.search import Goal, find_tree
+from .._contract.tree import Tree
 from .._network.cones import Cones, Wire
+from .._network.layers import physical_inds
 from .._network.read import read_shape, read_source
 from .._tasks.question import Question, factors_of
 from .terms import Sites, sizes_of
@@ -73,7 +75,12 @@ def shares_of(
     cones = Cones(psi, [circuit.gate_tag(k) for k in range(circuit.num_gates)])
     budget = Budget(settings.max_memory, seconds)
     is_free = settings.request.automatic and "exact" not in settings.ruled_out
-    path = (is_free or settings.request.exact) and _vector_path(psi, budget)
+    vector = (is_free or settings.request.exact) and _to_vector(psi, budget)
+    limit = c.EXACT_OPERATIONS
+    if vector:
+        # a cone must beat one term's share of the vector, and its measurement
+        own = seconds_for(0, c.VECTOR_COPIES * vector.entries[-1])
+        limit = min(limit, (vector.seconds / len(terms) + own) / OPERATION)
     shares, rest = [], []
     for where, question in questions.items():
         wires = dict.fromkeys(named[where], Wire.DIAGONAL) | _wires(
@@ -81,37 +88,50 @@ def shares_of(
         )
         cone, physical = cones.of(wires)
         is_small = cone.num_tensors < c.SMALL_CONE * psi.num_tensors
-        if path:
-            pays = is_small and _is_exact(cone, physical, budget)
-        else:
-            pays = is_small or _is_exact(cone, physical, budget)
-        if pays:
+        if (is_small and not vector) or _is_exact(
+            cone, physical, budget, limit
+        ):
             shares.append(Share(cone, physical, [where]))
         else:
             rest.append(where)
-    if rest and path:
-        vector = psi.contract(all, output_inds=psi.site_inds, optimize=path)
-        psi = qtn.TensorNetwork([vector]).view_like_(psi)
+    if rest and vector:
+        psi = _contracted(psi, vector)
     return shares + ([Share(psi, None, rest)] if rest else [])
 
 
-def _vector_path(psi: Any, budget: Budget) -> tuple[Any, ...] | None:
-    """A path that contracts a ket to one vector, if that is affordable."""
-    sizes = psi.ind_sizes()
-    entries = math.prod(sizes[ix] for ix in psi.site_inds)
+def _to_vector(psi: Any, budget: Budget) -> Tree | None:
+    """A tree that contracts a ket to one vector, if that is affordable."""
+    sizes, physical = psi.ind_sizes(), physical_inds(psi, None)
     room = budget.entries() / c.VECTOR_COPIES
-    if entries > room:
+    if math.prod(sizes[ix] for ix in physical) > room:
         return None
     number = {ix: k for k, ix in enumerate(sizes)}
     tree = find_tree(
         Ragged.from_rows([number[ix] for ix in t.inds] for t in psi),
         np.array([*sizes.values()]),
         Goal(1, c.EXACT_OPERATIONS, room, c.SEARCH_SHARE * budget.seconds),
-        tuple(number[ix] for ix in psi.site_inds),
+        tuple(number[ix] for ix in physical),
     )
-    if not tree or tree.peak > room or tree.seconds > budget.seconds:
-        return None
-    return tuple(map(tuple, ssa_to_linear(tree.pairs)))
+    fits = tree and tree.peak <= room and tree.seconds < budget.seconds
+    return tree if fits else None
+
+
+def _contracted(psi: Any, tree: Tree) -> Any:
+    """The ket as one tensor, on the backend of any of its arrays."""
+    arrays = psi.arrays
+    like = max(arrays, key=lambda x: not isinstance(x, np.ndarray))
+    dtype = bk.promoted(like, arrays)
+    vector = qtn.tensor_contract(
+        *(
+            qtn.Tensor(bk.convert(t.data, like, dtype), t.inds, t.tags)
+            for t in psi
+        ),
+        output_inds=physical_inds(psi, None),
+        optimize=tuple(map(tuple, ssa_to_linear(tree.pairs))),
+    )
+    whole = qtn.TensorNetwork([vector]).view_like_(psi)
+    whole.exponent = psi.exponent
+    return whole
 
 
 def _wires(sites: Sites, question: Question) -> dict[Hashable, Wire]:
@@ -132,6 +152,10 @@ def _wires(sites: Sites, question: Question) -> dict[Hashable, Wire]:
     return wires
 
 
-def _is_exact(cone: Any, physical: list[Hashable], budget: Budget) -> bool:
+def _is_exact(
+    cone: Any, physical: list[Hashable], budget: Budget, operations: float
+) -> bool:
+    if c.PRODUCT_OPERATIONS * 2 * cone.num_tensors > operations:
+        return False
     source = read_source(cone, physical, True, budget)
-    return NetworkCache(source, budget).tree(c.EXACT_OPERATIONS) is not None
+    return NetworkCache(source, budget).tree(operations) is not None

@@ -16,6 +16,7 @@ class SiteNames:
 
     def __init__(self, tn: qtn.TensorNetwork, tensors: int) -> None:
         self.one_each = getattr(tn, "nsites", None) == tensors
+        self._is_one_tensor = tensors == 1
         self._sites = tuple(getattr(tn, "sites", ()))
         self._tag = getattr(tn, "site_tag_id", None)
         self._ind = getattr(tn, "site_ind_id", None)
@@ -39,6 +40,11 @@ class SiteNames:
         ):
             at = tuple(k % length for k, (length, _) in zip(at, self._sides))
             return self.inds.get(at if self._spread else at[0], site)
+        if isinstance(site, str) and self._is_one_tensor:
+            # that tensor has the tags of all sites
+            site = next(
+                (k for k, tag in self.tags.items() if tag == site), site
+            )
         return self.inds.get(site, site)
 
     @cached_property

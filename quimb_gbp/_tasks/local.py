@@ -49,9 +49,9 @@ def read_groups(environment: Environment, question: Question) -> list[Reading]:
     """Each marginal or density matrix, or its trace with an operator."""
     groups, readings = environment.groups, []
     make = groups.cut if question.physical else groups.shown
-    places, most = (
-        question.places(environment),
-        max(1, int(environment.budget.memory / c.TERM_BYTES)),
+    places = question.places(environment)
+    most = max(
+        1, int(min(environment.budget.memory / c.TERM_BYTES, len(places)))
     )
     pieces = (places[k : k + most] for k in range(0, len(places), most))
     locals_ = (

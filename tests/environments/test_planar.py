@@ -539,3 +539,19 @@ def test_a_time_limit_that_suffices_keeps_the_planar_default():
     source = read_source(ising(40, 40, 0.4407), None, False, budget)
     first = next_attempt(NetworkCache(source, budget), Settings(), [])
     assert first.name == "planar"
+
+
+@pytest.mark.parametrize("seed", [0, 3, 7])
+@pytest.mark.parametrize("dim, beta", [(2, 0.7), (3, 0.5)])
+def test_an_antiferromagnet_keeps_its_value_in_any_gauge(dim, beta, seed):
+    def cell(beta, G):
+        W = np.exp(beta * np.array([[1, -1], [-1, 1.0]]))
+        matrices, names = [W @ G, np.linalg.inv(G).T] * dim, "abcdef"
+        legs = [x for k, w in enumerate(matrices) for x in (w, [9, k])]
+        site = qtn.Tensor(np.einsum(*legs, range(2 * dim)), names[: 2 * dim])
+        offsets = map(tuple, np.eye(dim, dtype=int).tolist())
+        return qg.UnitCell(site, list(zip(names[::2], names[1::2], offsets)))
+
+    G = np.random.default_rng(seed).normal(size=(2, 2, 2))
+    found = qg.contract_gbp(cell(-beta, G[0] + 1j * G[1]))
+    assert found == pytest.approx(qg.contract_gbp(cell(beta, np.eye(2))), 2e-4)

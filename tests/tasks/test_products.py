@@ -289,7 +289,7 @@ def deep_circuit(rows, columns, layers):
 def test_wide_cones_of_few_qubits_share_the_state_vector():
     circuit, info = deep_circuit(3, 4, 6), {}
     terms = {(5, 6): "ZY", (0, 11): "XX", (9,): "Z"}
-    (share,) = shares_of(circuit, terms, Settings(), math.inf)
+    *_, share = shares_of(circuit, terms, Settings(), math.inf)
     assert share.psi.num_tensors == 1
     found = qg.compute_local_expectation_gbp(
         circuit, terms, return_all=True, info=info
@@ -308,3 +308,31 @@ def test_a_product_of_clusters_that_blows_up_warns():
     with pytest.warns(qg.AccuracyWarning, match="far from their sum"):
         value = psi.compute_local_expectation_gbp(terms, "bp", gloops=4)
     assert abs(value) > 1
+
+
+def test_the_state_vector_keeps_ancillas_tags_and_the_exponent():
+    start = qtn.MPS_rand_state(4, 2, seed=0, dtype=complex)
+    start[0].modify(
+        data=np.multiply.outer(start[0].data, [1, 0]) + 0.2,
+        inds=(*start[0].inds, "ancilla"),
+    )
+    start.exponent = 400
+    circuit = qtn.Circuit(psi0=start)
+    circuit.apply_gates(deep_circuit(2, 2, 2).gates)
+    found = qg.partial_trace_gbp(circuit, "I2")
+    assert np.allclose(found, circuit.psi.partial_trace_gbp(2, "exact"))
+
+
+def test_the_state_vector_takes_parameters_of_another_backend():
+    torch = pytest.importorskip("torch")
+
+    def value(angle):
+        circuit = deep_circuit(2, 2, 2)
+        circuit.apply_gate("RY", 0.3, 1, parametrize=True)
+        circuit.set_params(dict.fromkeys(circuit.get_params(), angle))
+        return qg.compute_local_expectation_gbp(circuit, {(1, 2): "XZ"}).real
+
+    angle = torch.tensor([0.3], dtype=torch.float64, requires_grad=True)
+    value(angle).backward()
+    ends = [value(np.array([0.3 + step])) for step in (1e-5, -1e-5)]
+    assert angle.grad.item() == pytest.approx((ends[0] - ends[1]) / 2e-5, 1e-7)

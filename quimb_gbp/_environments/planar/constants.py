@@ -32,6 +32,9 @@ WEIGHTLESS = 1e-11
 #: The cosine between the plane's two halves must exceed this many residuals,
 #: within these limits. Square ice in a rotated gauge needs this.
 RESOLVED, ORTHOGONAL = 100, (1e-10, 1e-2)
+#: Corners whose `mismatch` passes this have a longer period than the cell, and
+#: give no value. An antiferromagnet in a complex gauge needs this.
+LONGER_PERIOD = 0.05
 #: A start for the corners is the end of this many sweeps of BP.
 START_SWEEPS = 30
 #: The push of this relative size comes after so many sweeps.

@@ -14,6 +14,7 @@ the two halves of the plane.
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -168,33 +169,15 @@ class Corners:
         """For one cell: the sum over sites, less bonds, plus plaquettes."""
         values, inverses, cosines = [], [], []
         for point in self.grid.points:
-            west, east = self.half(WEST, point), self.half(EAST, point)
-            top, bottom = (
-                self.edges[self.key(k, point)] for k in (NORTH, SOUTH)
-            )
-            y = absorb(
-                transposed(west, [1, 2, 0]),
-                top,
-                self.sites[point],
-                WEST,
-                NORTH,
-            )
-            y = (y @ transposed(bottom, [1, 2, 0])).sum(0)
             values.append(
-                complex(
-                    (y * transposed(east, [1, 0, 2]).reshape(y.shape)).sum()
-                )
+                _joined(self._advanced(WEST, point), self.half(EAST, point))
             )
             for k in (EAST, SOUTH):
                 halves = (
                     self.half(k, point),
                     self.half(k + 2, neighbour(point, k)),
                 )
-                inverses.append(
-                    complex(
-                        (halves[0] * transposed(halves[1], [2, 1, 0])).sum()
-                    )
-                )
+                inverses.append(_joined(*halves))
                 norms = math.prod(map(bk.norm, halves))
                 cosines.append(abs(inverses[-1]) / (norms or 1.0))
             ring, at = [], neighbour(neighbour(point, EAST), SOUTH)
@@ -207,11 +190,33 @@ class Corners:
         # halves that are orthogonal, within their own error, are of two phases
         if min(cosines) < np.clip(c.RESOLVED * self.residual, *c.ORTHOGONAL):
             return complex(math.nan)
+        if not self.mismatch < c.LONGER_PERIOD:
+            return complex(math.nan)
         with np.errstate(divide="ignore", invalid="ignore"):
             logs = [
                 np.log(np.array(x, complex)).sum() for x in (values, inverses)
             ]
         return complex(logs[0] - logs[1])
+
+    @cached_property
+    def mismatch(self) -> float:
+        """How far the halves are from repeating with the cell, in ln Z.
+
+        A half that takes in one more column should become the next half. With
+        L and R the halves at a bond, and L' and R' those that were advanced to
+        it, this is the largest ``|<L'|R'> <L|R> / (<L'|R> <L|R'>) - 1|``. A
+        mixture of phases of a longer period settles, but fails this.
+        """
+        worst = 0.0
+        for point, k in itertools.product(self.grid.points, (EAST, SOUTH)):
+            other = neighbour(point, k)
+            left, right = self.half(k + 2, other), self.half(k, point)
+            new_left = self._advanced((k + 2) % 4, point)
+            new_right = self._advanced(k, other)
+            both = _joined(new_left, new_right) * _joined(left, right)
+            each = _joined(new_left, right) * _joined(left, new_right)
+            worst = max(worst, abs(both / each - 1) if each else math.inf)
+        return worst
 
     def window(self, up: int, rows: range, columns: range) -> Strip:
         """A rectangle of sites, with a column of edges at each end."""
@@ -254,6 +259,15 @@ class Corners:
             -1, *edge.shape[1:]
         )
 
+    def _advanced(self, k: int, point: Point) -> Array:
+        """`half`, grown by the column of the point itself."""
+        top, bottom = (self.edges[self.key(k + i, point)] for i in (1, 3))
+        site = self.sites[self.key(0, point)[1]]
+        x = transposed(self.half(k, point), [1, 2, 0])
+        y = absorb(x, top, site, k, (k + 1) % 4)
+        y = (y @ transposed(bottom, [1, 2, 0])).sum(0)
+        return transposed(y.reshape(-1, top.shape[2], y.shape[1]), [2, 0, 1])
+
     def _quadrant(self, k: int, point: Point) -> Array:
         """Corner k with two edges and the site, on ``[(d, a), (r, b)]``."""
         left = (k + 3) % 4
@@ -274,6 +288,11 @@ class Corners:
         )
         y = absorb(x, edge, self.sites[point], (k + 3) % 4, k)
         return transposed(onto.T @ y, [2, 0, 1])
+
+
+def _joined(a: Array, b: Array) -> complex:
+    """The contraction of two halves that face each other."""
+    return complex((a * transposed(b, [2, 1, 0])).sum())
 
 
 def _like(site: Array, x: Array) -> Array:

@@ -209,10 +209,9 @@ class PeriodicPlane(Plane):
         return self.corners.log_z + self.lattice.log_scale
 
     def doubt(self) -> float:
-        """On a torus, the loops that wind around it."""
-        return (
-            winding_loops(self.corners) if self.lattice.grid.is_torus else 0.0
-        )
+        """Any trace of a longer period, and the loops around a torus."""
+        corners, is_torus = self.corners, self.lattice.grid.is_torus
+        return corners.mismatch + (winding_loops(corners) if is_torus else 0.0)
 
     @property
     def truncation(self) -> float:
