@@ -94,7 +94,8 @@ class Loop:
 
         def gives_up() -> bool:
             ahead = perf_counter() - began
-            is_slow = self.spent + ahead > _PATIENCE * self._seconds
+            share = _PATIENCE if self._instead is self._function else 1
+            is_slow = self.spent + ahead > share * self._seconds
             return is_slow and self.pays(arguments, math.inf)
 
         token = _gives_up.set(gives_up)

@@ -21,6 +21,9 @@ ROUND_GAINS = 100, 10, 2
 #: An order's predicted cost can be this many times off its tree's, and within
 #: `NEAR` times of a limit it is worth building the tree to see.
 ORDER_SLACK, NEAR = 30, 4
+#: On random graphs and circuits, minimum fill beats the first guesses by up to
+#: this factor.
+FILL_GAIN = 40
 #: Randomised searches differ by their seeds. At most this many are tried.
 SEEDS = 16
 #: A round reorders subtrees of this many leaves, at most so many at a time.

@@ -20,6 +20,8 @@ from .._base.ragged import Floats, Ints, Ragged
 
 #: A predicted number of operations, and an order of the indices.
 Order = tuple[float, Ints]
+#: An index that ties more bits than this is out of reach, whatever its fill.
+_WIDEST_FILL = 60
 
 
 def sweep_order(scopes: Ragged, bits: Floats, position: Ints) -> Order:
@@ -131,7 +133,7 @@ def _neighbours(graph: Graph, v: int, out: Ints) -> Ints:
 @helper
 def _score(graph: Graph, v: int, by_fill: bool, scratch: Ints) -> float:
     table, bits, weight = graph[2], graph[4], graph[5]
-    if not by_fill or weight[v] > 60:
+    if not by_fill or weight[v] > _WIDEST_FILL:
         return weight[v] * (1e4 if by_fill else 1.0)
     tick()
     around, fill = _neighbours(graph, v, scratch), 0.0
@@ -142,7 +144,59 @@ def _score(graph: Graph, v: int, by_fill: bool, scratch: Ints) -> float:
     return fill
 
 
-@compiled(2.0, changes=(2,))
+def _eliminate_in_sets(
+    ptr: Ints,
+    data: Ints,
+    graph: Graph,
+    noise: Floats,
+    by_fill: bool,
+    limit: float,
+    order: Ints,
+) -> float:
+    """`_eliminate` in plain Python, where sets are its fastest graph."""
+    bits, count = graph[4].tolist(), len(order)
+    around: list[set[int]] = [{v} for v in range(count)]
+    for row in Ragged(ptr, data).rows():
+        for v in (members := row.tolist()):
+            around[v].update(members)
+
+    def weight(indices: set[int]) -> float:
+        return sum(map(bits.__getitem__, indices))
+
+    def score(v: int) -> float:
+        own = weight(near := around[v])
+        if not by_fill or own > _WIDEST_FILL:
+            return own * (1e4 if by_fill else 1.0) + noise[v]
+        fill = sum(bits[a] * weight(near - around[a]) for a in near)
+        return fill / 2 + noise[v]
+
+    heap, cost, done = sorted((score(v), v) for v in range(count)), 0.0, 0
+    while done < count:
+        tick()
+        old, v = heapq.heappop(heap)
+        if around[v] and (now := score(v)) > old:
+            heapq.heappush(heap, (now, v))
+        elif near := around[v]:
+            cost += (entries := 2.0 ** min(weight(near), 1000))
+            if cost + _cheapest_rest(count - done, by_fill) * entries > limit:
+                return math.inf
+            order[done], around[v], done = v, set(), done + 1
+            near.remove(v)
+            for u in near:
+                around[u] |= near
+                around[u].remove(v)
+            for u in near:
+                heapq.heappush(heap, (score(u), u))
+    return cost
+
+
+@helper
+def _cheapest_rest(left: int, by_fill: bool) -> float:
+    """By size, no later index is much cheaper: the rest cost so many more."""
+    return 0.0 if by_fill else max(left - 64, 0) / 4
+
+
+@compiled(2.0, instead=_eliminate_in_sets)
 def _eliminate(
     ptr: Ints,
     data: Ints,
@@ -172,8 +226,7 @@ def _eliminate(
             heapq.heappush(heap, (now, v))
             continue
         cost += 2.0 ** weight[v]
-        # by size, no later index is much cheaper than this one
-        rest = 0 if by_fill else max(count - done - 64, 0) / 4
+        rest = _cheapest_rest(count - done, by_fill)
         if cost + rest * 2.0 ** weight[v] > limit:
             return math.inf
         order[done], weight[v], done = v, -1, done + 1

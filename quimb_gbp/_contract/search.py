@@ -126,8 +126,8 @@ class _Search:
             bound = min(reach, c.ORDER_SLACK * lowest)
             if cost <= bound and self.pays(CALL * count):
                 self._offer(self._builder().from_order(order.tolist()))
-        misses = 0
-        for seed in range(c.SEEDS if small else 0):
+        misses, is_hopeful = 0, small and lowest <= c.FILL_GAIN * reach
+        for seed in range(c.SEEDS if is_hopeful else 0):
             # with nothing in reach so far, one miss shows that it is too wide
             if misses > (1 if lowest <= reach else 0) or not self.pays(
                 seed * CALL * count
@@ -237,8 +237,8 @@ def _guesses(
         end, share = end.holding(renumbered), c.END_SHARE * reach
         if greedy(end, bits[used], share, None)[0] == math.inf:
             return
-    # its cost is a guide to the minimum-fill orders, which can be far better
-    bound = reach * c.ROUND_GAINS[0] if small else reach
+    # its cost is a guide to the minimum-fill orders, which can be better
+    bound = reach * c.FILL_GAIN if small else reach
     yield greedy(scopes, bits, bound, None)
 
 

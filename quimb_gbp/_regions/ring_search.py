@@ -73,7 +73,7 @@ def strip_trees(graph: Graph) -> Ints:
     return degree
 
 
-@compiled(1.7, changes=(4,))
+@compiled(4.0, changes=(4,))
 def search(
     graph: Graph,
     degree: Ints,

@@ -15,6 +15,7 @@ import quimb_gbp as qg
 from quimb_gbp._base import jit
 from quimb_gbp._base.clock import time_limit
 from quimb_gbp._base.ragged import Ragged
+from quimb_gbp._contract.elimination import greedy_order
 from quimb_gbp._contract.search import Goal, _eliminated, find_tree
 from quimb_gbp._regions import ring_search
 from quimb_gbp._samplers.annealing import Annealer
@@ -132,3 +133,16 @@ def test_an_interpreted_search_for_a_tree_keeps_to_its_effort(monkeypatch):
     assert find_tree(scopes, sizes, Goal(operations=1e4))
     bits = np.log2(sizes)
     assert _eliminated(scopes, bits, 1e4, None, 0.0)[0] == math.inf
+
+
+@pytest.mark.parametrize("seed", [None, 1])
+def test_the_order_of_elimination_does_not_depend_on_compiling(
+    monkeypatch, seed
+):
+    tn = qtn.TN_rand_reg(40, 3, 2, seed=0)
+    number = {ix: k for k, ix in enumerate(tn.ind_map)}
+    scopes = Ragged.from_rows([number[ix] for ix in t.inds] for t in tn)
+    warm, cold = both_ways(
+        monkeypatch, lambda: greedy_order(scopes, np.ones(60), 1e9, seed)
+    )
+    assert warm[0] == cold[0] and (warm[1] == cold[1]).all()

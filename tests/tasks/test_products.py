@@ -289,10 +289,11 @@ def deep_circuit(rows, columns, layers):
 def test_wide_cones_of_few_qubits_share_the_state_vector():
     circuit, info = deep_circuit(3, 4, 6), {}
     terms = {(5, 6): "ZY", (0, 11): "XX", (9,): "Z"}
-    *_, share = shares_of(circuit, terms, Settings(), math.inf)
+    many = dict.fromkeys(itertools.combinations(range(12), 2), "XY")
+    (share,) = shares_of(circuit, many, Settings(), math.inf)
     assert share.psi.num_tensors == 1
     found = qg.compute_local_expectation_gbp(
-        circuit, terms, return_all=True, info=info
+        circuit, many | terms, return_all=True, info=info
     )
     vector = circuit.psi.to_dense(optimize="greedy")
     for where, letters in terms.items():

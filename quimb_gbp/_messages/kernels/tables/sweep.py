@@ -45,7 +45,7 @@ def sweep(
     return worst
 
 
-@compiled(8.0)
+@compiled(10.0)
 def run_tasks(
     lanes: Lanes, arrays: Arrays, rule: Rule, fresh: bool, tasks: Ints
 ) -> float:
