@@ -32,14 +32,15 @@ def speed():
             terms, "bp", gloops=size, gauges=gauges
         )
 
-    def quimbs(psi, gauges, terms, size, optimize):
+    def quimbs(psi, gauges, terms, size):
+        """With its fastest setting: the default is 4 to 6 times slower."""
         return psi.compute_local_expectation_gloop_expand(
-            terms, gloops=size, gauges=gauges, optimize=optimize
+            terms, gloops=size, gauges=gauges, optimize="greedy"
         )
 
     small = heisenberg(qtn.edges_2d_square(3, 3), 2)
-    ours(*small, 4), quimbs(*small, 4, "auto")
-    header("State", "Size", "Ours", "quimb", "quimb, greedy", "Faster by")
+    ours(*small, 4), quimbs(*small, 4)
+    header("State", "Size", "Ours", "quimb", "Faster by")
     for name, edges, bond, sizes in (
         ("8x8", qtn.edges_2d_square(8, 8), 4, (6, 8)),
         ("6x6", qtn.edges_2d_square(6, 6), 8, (6,)),
@@ -48,18 +49,10 @@ def speed():
         state = heisenberg(edges, bond)
         for size in sizes:
             value, seconds = timed(ours, *state, size)
-            peers = [
-                timed(quimbs, *state, size, o) for o in ("auto", "greedy")
-            ]
-            assert abs(value - peers[0][0]) < 1e-6
-            best = min(time for _, time in peers)
-            row(
-                f"{name}, D = {bond}",
-                size,
-                f"{seconds:.2f} s",
-                *(f"{time:.1f} s" for _, time in peers),
-                f"{best / seconds:.0f}",
-            )
+            expected, theirs = timed(quimbs, *state, size)
+            assert abs(value - expected) < 1e-6
+            times = f"{seconds:.2f} s", f"{theirs:.1f} s"
+            row(f"{name}, D = {bond}", size, *times, f"{theirs / seconds:.1f}")
 
 
 def default():

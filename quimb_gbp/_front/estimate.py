@@ -48,7 +48,7 @@ class Estimate:
     Attributes
     ----------
     value, error : float
-        A finite bar has held the truth about 9 times in 10, on networks that
+        A finite bar has held the truth over 9 times in 10, on networks that
         the rule was not fixed on. The error is 0 for an exact result, and
         infinite if nothing supports one.
     phase : float or complex
