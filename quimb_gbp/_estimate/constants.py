@@ -150,6 +150,9 @@ PLANAR_TURN, FIRST_PLANAR_SWEEPS = 6, 500
 #: Corners are swept to this residual, which is also the share of an operator's
 #: norm that dropped singular values can hide. The first bond starts rougher.
 PLANAR_TOL, ROUGH_PLANAR_TOL = 1e-9, 1e-3
+#: The first two bonds are swept until their error is below this, since the
+#: first bar rests on them. Weakly coupled chains need this.
+FIRST_DRIFT = 1e-5
 #: Corners that stall below this residual have reached rounding error.
 PLANAR_NOISE = 1e-6
 #: After more steps in a row than this without a bar, others share the lead.

@@ -85,18 +85,33 @@ class PlanarSeries(Series):
         drifts = np.array([_drift(list(view), residuals) for view in views])
         self._floor = drifts + self._doubt(run)
         best = self._judged(turns[-1])
-        change = abs(np.diff([math.inf, *(r.value for r in self.rungs)])[-1])
-        if drifts[0] > max(change, rounding(best.value)):
-            self._turn *= 2
-        else:
-            self._bond = math.ceil(c.BOND_GROWTH * self._bond)
+        self._plan_next(float(drifts[0]))
         errors = np.array([r.error for r in best.views]) - self._tied
         floor = (
             3 * c.PLANAR_TOL * self.problem.spans * bool(self.problem.terms)
         )
         self._is_done = bool((errors <= floor).all())
+        # more sweeps at one bond are no failure while their end is in sight
+        if stays and drifts[0] < math.inf:
+            self._barless -= 1
         self._barless = 0 if best.error < math.inf else self._barless
         return best
+
+    def _plan_next(self, drift: float) -> None:
+        """Longer turns while the sweeps' error matters; else a larger bond."""
+        values = [r.value for r in self.rungs]
+        change = abs(np.diff(values[-2:])).sum()
+        if len(values) < len(c.WEIGHTS):
+            change = max(change, c.FIRST_DRIFT * self.problem.spans[0])
+        # a first bond that does not settle at all is too small
+        is_hopeless = len(values) == 1 and drift == math.inf
+        if drift > max(change, rounding(values[-1])) and not is_hopeless:
+            self._turn *= 2
+            return
+        self._bond = math.ceil(c.BOND_GROWTH * self._bond)
+        if len(values) == 1:
+            # the slow creep away from the start is over
+            self._turn = max(self._turn // 4, c.PLANAR_TURN)
 
     def _checked(self, rung: Rung, values: list[float], view: int) -> Rung:
         floor = float(self._floor[view])
