@@ -124,6 +124,16 @@ def in_double(x: Array) -> Array:
     return convert(x, x, dtype) if has_double else to_double(x)
 
 
+def widened(x: Array, like: Array) -> Array:
+    """`x` on the backend of `like`, in a dtype that holds them both."""
+    return convert(x, like, promoted(like, [x]))
+
+
+def leading(arrays: Sequence[Array]) -> Array:
+    """The first that is not NumPy's, if any: the others follow its backend."""
+    return next((x for x in arrays if type(x) is not np.ndarray), arrays[0])
+
+
 def matched(a: Array, b: Array) -> tuple[Array, Array]:
     """Two operands on one backend and in one dtype, as torch needs them."""
     if type(a) is type(b) and (type(a) is np.ndarray or a.dtype == b.dtype):

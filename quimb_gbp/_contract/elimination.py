@@ -98,7 +98,6 @@ def _slot(table: Ints, key: int) -> int:
 @helper
 def _tie(graph: Graph, members: Ints) -> bool:
     """Join all pairs of `members`. False if there is no room."""
-    tick()
     head, links, table, used, bits, weight = graph
     for a in members:
         for b in members:
@@ -135,7 +134,6 @@ def _score(graph: Graph, v: int, by_fill: bool, scratch: Ints) -> float:
     table, bits, weight = graph[2], graph[4], graph[5]
     if not by_fill or weight[v] > _WIDEST_FILL:
         return weight[v] * (1e4 if by_fill else 1.0)
-    tick()
     around, fill = _neighbours(graph, v, scratch), 0.0
     for a in around:
         for b in around:
@@ -217,7 +215,6 @@ def _eliminate(
     heapq.heapify(heap)
     cost, done = 0.0, 0
     while done < count:
-        tick()
         score, v = heapq.heappop(heap)
         if weight[v] < 0:
             continue

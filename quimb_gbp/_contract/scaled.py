@@ -157,7 +157,7 @@ def contract_terms(
     The result is ``array * exp(log)``, where the array peaks at 1.
     """
     arrays = [plain(x) for x, _ in terms]
-    like = next((x for x in arrays if type(x) is not np.ndarray), arrays[0])
+    like = bk.leading(arrays)
     dtype = bk.promoted(like, arrays)
     tree, leaves, axes = planned_terms(terms, output, budget)
     for lift in arithmetics(like):

@@ -2,7 +2,8 @@
 
 It makes cheap guesses first, and goes on only while the tree is slow enough
 to repay more search. That follows from predicted costs and not from the
-clock, so that the same network always gets the same tree.
+clock, so that the same network always gets the same tree. Only a search that
+is not yet compiled can be cut short by a time limit.
 """
 
 from __future__ import annotations

@@ -118,9 +118,8 @@ def _to_vector(psi: Any, budget: Budget) -> Tree | None:
 
 def _contracted(psi: Any, tree: Tree) -> Any:
     """The ket as one tensor, on the backend of any of its arrays."""
-    arrays = psi.arrays
-    like = max(arrays, key=lambda x: not isinstance(x, np.ndarray))
-    dtype = bk.promoted(like, arrays)
+    like = bk.leading(psi.arrays)
+    dtype = bk.promoted(like, psi.arrays)
     vector = qtn.tensor_contract(
         *(
             qtn.Tensor(bk.convert(t.data, like, dtype), t.inds, t.tags)

@@ -12,7 +12,7 @@ import numpy as np
 from .._base import backend as bk
 from .._base.backend import Array
 from .._base.ragged import Ints, Ragged, equal_rows, pointers, scramble
-from .._contract.graded import fused_parity, labelled_modes
+from .._contract.graded import fused_parity
 from .._network.layout import Layout
 from .._network.network import Network
 from .._network.symmetric import conserving
@@ -91,8 +91,7 @@ def symmetric_entries(kernel: Kernel) -> np.ndarray | None:
         and (is_state or source.modes)
     ):
         return None
-    operands = (source.operand(*pair) for pair in enumerate(source.arrays))
-    modes, rows = labelled_modes(zip(operands, source.inds)), list[Array]()
+    modes, rows = source.index_modes(), list[Array]()
     for indices in layout.fused.rows():
         names = [layout.names[i] for i in indices]
         if is_state and all(

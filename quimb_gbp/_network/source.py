@@ -14,7 +14,7 @@ import numpy as np
 from .._base import backend as bk
 from .._base.backend import Array
 from .._base.ragged import Floats, Ints, Ragged, pointers
-from .._contract.graded import Graded, Modes
+from .._contract.graded import Graded, Labelled, Modes, labelled_modes
 from . import constants as c
 from .cell import Link
 from .layout import pack
@@ -117,6 +117,14 @@ class Source:
     def log_prefactor(self) -> float:
         """What the network's exponent adds to ln Z."""
         return math.log(10) * float(bk.detach(self.exponent))
+
+    def operands(self, arrays: Sequence[Array]) -> list[Array | Graded]:
+        """`operand` for an array in the place of each tensor."""
+        return [self.operand(i, x) for i, x in enumerate(arrays)]
+
+    def index_modes(self) -> Labelled:
+        """The modes of each index, on the last tensor that has it."""
+        return labelled_modes(zip(self.operands(self.arrays), self.inds))
 
     def operand(self, tensor: int, array: Array) -> Array | Graded:
         """An array in the place of a tensor, graded if that is fermionic."""

@@ -41,7 +41,7 @@ def differentiate(
         assert pull is not None
         with overtime():
             gradients = [
-                a + bk.convert(b, a, bk.promoted(a, [b]))
+                a + bk.widened(b, a)
                 for a, b in zip(gradients, pull(np.ones(1)))
             ]
         answer = Answer(log_z + bk.to_numpy(log), gloops, doubts=doubts)
@@ -68,10 +68,7 @@ def _followed(
         return answers[0].values
 
     like = bk.convert(np.zeros(0), parameters[0], "float64")
-    operators = [
-        bk.copy(bk.convert(G, like, bk.promoted(like, [G])))
-        for G in question.operators
-    ]
+    operators = [bk.copy(bk.widened(G, like)) for G in question.operators]
     y, pull = with_pullback(values, parameters + operators)
     units = np.array([peak_of(G) for G in operators] or [1.0])
 

@@ -17,7 +17,6 @@ from ..._contract.graded import (
     Graded,
     Mode,
     bosonic,
-    labelled_modes,
     plain,
     standard,
 )
@@ -104,8 +103,7 @@ def varied_end(source: Source, end: np.ndarray, side: int) -> Array:
         image = transferred(source, arrays, vector, side)[0].reshape(-1)
         return image / bk.multiply(image, end.conj().ravel()).sum()
 
-    like = bk.detach(source.like)
-    vector = bk.convert(end.ravel(), like, bk.promoted(like, [end]))
+    vector = bk.widened(end.ravel(), bk.detach(source.like))
     return fixed_point(step, source.arrays, vector).reshape(end.shape)
 
 
@@ -117,10 +115,9 @@ def transferred(
     start, end = (crossing(source, cut) for cut in (side, 1 - side))
     labels = [row.tolist() for row in cell_labels(source).rows()]
     block = block.reshape(*start.values(), -1)
-    operands = (source.operand(*pair) for pair in enumerate(arrays))
     terms = [
         (as_end(source, block, side), [*start, "column"]),
-        *zip(operands, labels),
+        *zip(source.operands(arrays), labels),
     ]
     image, log = contract_terms(terms, end | {"column": block.shape[-1]})
     return plain(image).reshape(-1, block.shape[-1]), log
@@ -130,8 +127,7 @@ def as_end(source: Source, x: Array, side: int) -> Array | Graded:
     """An array on the left (0) or right (1) of a cell, and on further axes."""
     if not source.modes:
         return x
-    operands = (source.operand(*pair) for pair in enumerate(source.arrays))
-    own = labelled_modes(zip(operands, source.inds))
+    own = source.index_modes()
     modes: list[Mode] = []
     for a, b, (reach,) in source.links:
         # the end of the link that lies on this side of the cut

@@ -184,15 +184,12 @@ class Exact(Environment):
                 "product of their separate values."
             )
         scopes, sizes, labels = stretch_scopes(source, cells)
-        arrays = [
-            source.operand(*pair) for pair in enumerate(source.arrays)
-        ] * cells
+        arrays = source.operands(source.arrays) * cells
         room = self.budget.entries(source.like)
         for side, end in enumerate(
             self._ends or self._spectrum.ends if source.dim else ()
         ):
-            end = bk.convert(end, source.like, bk.promoted(source.like, [end]))
-            arrays.append(as_end(source, end, side))
+            arrays.append(as_end(source, bk.widened(end, source.like), side))
         tree: Any = self._tree
         if cells > 1:
             tree = find_tree(scopes, sizes, Goal(entries=room))

@@ -131,7 +131,8 @@ class Corners:
         """The same around other sites, as a start."""
         start = self if lattice.is_isotropic else self.in_all_directions()
         # the messages of a run may start one on another backend
-        moved = partial(_like, next(iter(lattice.sites.values())).layers[0])
+        site = next(iter(lattice.sites.values()))
+        moved = partial(bk.widened, like=site.layers[0])
         projectors = {
             k: Projector._make([*map(moved, p[:-1]), p.dropped])
             for k, p in start.projectors.items()
@@ -293,10 +294,6 @@ class Corners:
 def _joined(a: Array, b: Array) -> complex:
     """The contraction of two halves that face each other."""
     return complex((a * transposed(b, [2, 1, 0])).sum())
-
-
-def _like(site: Array, x: Array) -> Array:
-    return bk.convert(x, site, bk.promoted(site, [x]))
 
 
 def _as_site(edge: Array, outwards: int) -> Site:

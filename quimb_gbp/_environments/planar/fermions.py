@@ -37,7 +37,6 @@ from ..._contract.graded import (
     Signs,
     bosonic,
     by_axis,
-    labelled_modes,
 )
 from ..._contract.product import Term
 from ..._contract.scaled import contract_terms
@@ -200,13 +199,7 @@ class FermionicLattice(Lattice):
 
     @cached_property
     def _modes(self) -> Labelled:
-        source = self.source
-        return labelled_modes(
-            zip(
-                map(source.operand, itertools.count(), source.arrays),
-                source.inds,
-            )
-        )
+        return self.source.index_modes()
 
     @cached_property
     def _lines(self) -> tuple[dict[Point, _Lines], dict[Any, Hashable]]:

@@ -168,7 +168,7 @@ class Lattice:
         first, layers, log = 4 * self._number[point], [], 0.0
         for x, gauge in zip(arrays, self.gauges):
             # a site that only carries lines is made of constants
-            x = bk.convert(x, like, bk.promoted(like, [x]))
+            x = bk.widened(x, like)
             for k in range(4) if gauge else ():
                 shape, matrix = x.shape, gauge.of(first + k)  # type: ignore[union-attr]
                 x = x.reshape(math.prod(shape[:k]), len(matrix), -1)
